@@ -1,0 +1,1 @@
+//! The control module of mcx-router.
