@@ -1,0 +1,102 @@
+//! The Track Info field, which routes a message through non-controlling functions.
+
+use std::iter;
+
+use crate::wire::text;
+
+/// A queueing flag, a participant type and one or more references.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TrackInfo<'a> {
+    bytes: &'a [u8],
+    queueing: bool,
+    participant_type: &'a str,
+    references: &'a [[u8; 4]],
+}
+
+impl<'a> TrackInfo<'a> {
+    /// Reads a field value, such as one kept from [`as_bytes`](Self::as_bytes).
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (&[queueing, type_len], rest) = bytes.split_first_chunk()?;
+        let type_len = usize::from(type_len);
+        // Only a value without the padding after the type can end off a word boundary.
+        let skip = if rest.len() % 4 == 0 { type_len.next_multiple_of(4) } else { type_len };
+        let (references, odd) = rest.get(skip..)?.as_chunks();
+        let participant_type = text(&rest[..type_len])?;
+        (queueing <= 1 && !references.is_empty() && odd.is_empty()).then_some(Self {
+            bytes,
+            queueing: queueing == 1,
+            participant_type,
+            references,
+        })
+    }
+
+    /// Builds a value in `buffer`, replacing what it held. `None` if there is no reference or
+    /// the type is longer than 255 octets.
+    pub fn build(
+        buffer: &'a mut Vec<u8>,
+        queueing: bool,
+        participant_type: &str,
+        references: impl IntoIterator<Item = u32>,
+    ) -> Option<Self> {
+        buffer.clear();
+        write_value(buffer, queueing, participant_type, references)?;
+        Self::parse(buffer)
+    }
+
+    /// The field's value, to keep for a later echo.
+    pub fn as_bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Whether the participant negotiated queueing.
+    pub fn queueing(&self) -> bool {
+        self.queueing
+    }
+
+    /// Such as `dispatcher`, or `unknown`.
+    pub fn participant_type(&self) -> &'a str {
+        self.participant_type
+    }
+
+    /// One for each non-controlling function passed. The last was added last.
+    pub fn references(&self) -> impl DoubleEndedIterator<Item = u32> + use<'a> {
+        self.references.iter().map(|&reference| u32::from_be_bytes(reference))
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>) -> Option<()> {
+        write_value(out, self.queueing, self.participant_type, self.references())
+    }
+
+    /// The true size of a value that starts `rest`. Most senders declare all of it, 2 + 4k.
+    pub(super) fn measure(declared: usize, rest: &[u8]) -> usize {
+        let Some(type_len) = rest.get(1).map(|&len| usize::from(len)) else { return declared };
+        let padded = type_len.next_multiple_of(4);
+        // Read literally, the clause counts only the queueing octet and the references.
+        let literal = declared + 1 + padded;
+        if declared % 4 == 1 && literal <= rest.len() {
+            return literal;
+        }
+        // Others leave the padding after the type out of the count, and may still send it.
+        let uncounted = declared % 4 == (2 + type_len) % 4;
+        match rest.get(2 + type_len..2 + padded) {
+            Some(padding) if uncounted && padding.iter().all(|&octet| octet == 0) => {
+                declared + padding.len()
+            }
+            _ => declared,
+        }
+    }
+}
+
+fn write_value(
+    out: &mut Vec<u8>,
+    queueing: bool,
+    participant_type: &str,
+    references: impl IntoIterator<Item = u32>,
+) -> Option<()> {
+    let len = participant_type.len();
+    out.extend([u8::from(queueing), u8::try_from(len).ok()?]);
+    out.extend(participant_type.as_bytes());
+    out.extend(iter::repeat_n(0, len.next_multiple_of(4) - len));
+    out.extend(references.into_iter().flat_map(u32::to_be_bytes));
+    Some(())
+}
