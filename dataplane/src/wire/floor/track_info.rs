@@ -2,6 +2,7 @@
 
 use std::iter;
 
+use super::Field;
 use crate::wire::text;
 
 /// A queueing flag, a participant type and one or more references.
@@ -71,13 +72,17 @@ impl<'a> TrackInfo<'a> {
     pub(super) fn measure(declared: usize, rest: &[u8]) -> usize {
         let Some(type_len) = rest.get(1).map(|&len| usize::from(len)) else { return declared };
         let padded = type_len.next_multiple_of(4);
-        // Read literally, the clause counts only the queueing octet and the references.
+        // Some leave the padding after the type out of the count, and may still send it.
+        let uncounted = declared % 4 == (2 + type_len) % 4 && declared >= 2 + type_len + 4;
+        // Read literally, the clause counts only the queueing octet and the references. With one
+        // octet of padding both readings fit, and only what follows the shorter tells them apart.
         let literal = declared + 1 + padded;
         if declared % 4 == 1 && literal <= rest.len() {
-            return literal;
+            let ends_sooner = uncounted && starts_with_field(&rest[declared + 1..]);
+            if !ends_sooner {
+                return literal;
+            }
         }
-        // Others leave the padding after the type out of the count, and may still send it.
-        let uncounted = declared % 4 == (2 + type_len) % 4;
         match rest.get(2 + type_len..2 + padded) {
             Some(padding) if uncounted && padding.iter().all(|&octet| octet == 0) => {
                 declared + padding.len()
@@ -85,6 +90,11 @@ impl<'a> TrackInfo<'a> {
             _ => declared,
         }
     }
+}
+
+fn starts_with_field(bytes: &[u8]) -> bool {
+    let [id, len, rest @ ..] = bytes else { return false };
+    rest.get(..usize::from(*len)).and_then(|value| Field::read(*id, value)).is_some()
 }
 
 fn write_value(
