@@ -1,0 +1,55 @@
+//! This router, with one worker and full MCPTT legs.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::{Input, Program, Running, Stage};
+use crate::network::ROUTER_IP;
+use crate::shape::floor_address;
+use crate::support::{Api, BackEnd, Launch, Leg, in_parallel};
+
+pub(super) fn start(stage: &Stage, io: BackEnd) -> Running {
+    let mut launch =
+        Launch::new(io).set("media.bind", ROUTER_IP.to_string()).through(stage.wrapper());
+    if let Some(binary) = stage.router {
+        launch = launch.binary(binary);
+    }
+    let router = launch.start();
+    let shape = stage.shape;
+    // One burst has to last for the whole run.
+    let stop_talking = stage.talk_time + Duration::from_secs(30);
+
+    let api = router.api.reconnect();
+    let inputs = (0..shape.groups).map(|group| {
+        let name = format!("group{group}");
+        let radios: Vec<_> =
+            [shape.talker(group)].into_iter().chain(shape.listeners_of(group)).collect();
+        let users: Vec<_> = radios.iter().map(|&radio| user(radio)).collect();
+        router.group_with_floor(
+            &name,
+            &users,
+            json!({"stop_talking_ms": stop_talking.as_millis()}),
+        );
+
+        // The first and last listener join alone, so that they really are first and last.
+        let [talker, first, others @ ..] = &radios[..] else { unreachable!("a group has two") };
+        let talker = join(&api, &name, *talker);
+        join(&api, &name, *first);
+        if let [middle @ .., last] = others {
+            in_parallel(middle.len(), |index| join(&api, &name, middle[index]));
+            join(&api, &name, *last);
+        }
+        Input { media: talker.media, floor: talker.floor }
+    });
+    Running { inputs: inputs.collect(), program: Program::Router(router) }
+}
+
+fn user(radio: SocketAddr) -> String {
+    format!("radio-{}", radio.ip())
+}
+
+fn join(api: &Api, group: &str, radio: SocketAddr) -> Leg {
+    api.join(group, &json!({"user": user(radio), "media": radio, "floor": floor_address(radio)}))
+}

@@ -1,0 +1,153 @@
+//! The talkers, and the listeners that are real sockets.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+
+use crate::contender::Input;
+use crate::network::{Network, PROBE_PORT};
+use crate::shape::{Shape, floor_address};
+use crate::support::floor::{Kind, Message};
+use crate::support::{Socket, join, rtp};
+
+const PACKET_TIME: Duration = Duration::from_millis(20);
+
+pub(crate) struct Traffic {
+    talkers: Vec<Talker>,
+    probes: Vec<Probe>,
+    /// Send times count from here.
+    epoch: Instant,
+    sequence: u16,
+}
+
+struct Talker {
+    ssrc: u32,
+    media: Socket,
+    floor: Socket,
+}
+
+struct Probe {
+    /// The talker it ought to hear.
+    ssrc: u32,
+    socket: UdpSocket,
+}
+
+pub(crate) struct Played {
+    /// By all talkers together.
+    pub(crate) sent: u64,
+    /// Latency at the probe where it was worst: contenders serve a group in different orders.
+    pub(crate) p50: Duration,
+    pub(crate) p99: Duration,
+}
+
+impl Traffic {
+    pub(crate) fn bind(network: &Network, shape: Shape) -> Self {
+        let (mut talkers, mut probes) = (Vec::new(), Vec::new());
+        network.radios.run(|| {
+            for (group, ssrc) in (0..shape.groups).zip(0x1000..) {
+                let media = Socket::bind(shape.talker(group));
+                let floor = Socket::bind(floor_address(media.address()));
+                talkers.push(Talker { ssrc, media, floor });
+                let real = shape.listeners_of(group).filter(|address| address.port() == PROBE_PORT);
+                probes.extend(real.map(|address| Probe::bind(address, ssrc)));
+            }
+        });
+        Self { talkers, probes, epoch: Instant::now(), sequence: 0 }
+    }
+
+    /// Has every talker ask for the floor and wait for it, where the contender has one.
+    pub(crate) fn take_floors(&self, inputs: &[Input]) {
+        for (talker, input) in self.talkers.iter().zip(inputs) {
+            let Some(server) = input.floor else { continue };
+            talker.floor.send(&Message::new(Kind::Request).encode(talker.ssrc), server);
+            let answer = std::iter::repeat_with(|| Message::decode(&talker.floor.receive(server)))
+                .find(|message| !message.is(Kind::Idle))
+                .unwrap();
+            assert!(answer.is(Kind::Granted), "the floor was not granted: {answer:?}");
+        }
+    }
+
+    /// Talks for `duration`, while the probes listen.
+    pub(crate) fn play(&mut self, inputs: &[Input], duration: Duration) -> Played {
+        let rounds = duration.div_duration_f64(PACKET_TIME) as u32;
+        let finished = AtomicBool::new(false);
+        let latencies: Vec<_> = thread::scope(|scope| {
+            let listen = |probe| Probe::listen(probe, self.epoch, &finished);
+            let probes: Vec<_> =
+                self.probes.iter().map(|probe| scope.spawn(move || listen(probe))).collect();
+            let talkers = scope.spawn(|| self.talk(inputs, rounds)).join();
+            finished.store(true, Ordering::Relaxed);
+            talkers.expect("the talkers failed");
+            probes.into_iter().map(join).collect()
+        });
+        self.sequence = self.sequence.wrapping_add(rounds as u16);
+        let worst = |quantile| {
+            let nanos = latencies.iter().map(|probe| probe.value_at_quantile(quantile)).max();
+            Duration::from_nanos(nanos.unwrap())
+        };
+        let sent = u64::from(rounds) * self.talkers.len() as u64;
+        Played { sent, p50: worst(0.5), p99: worst(0.99) }
+    }
+
+    /// Sends on a fixed schedule, whatever comes back. The talkers are spread evenly over the
+    /// packet time, so that no contender can share one wake-up among groups.
+    fn talk(&self, inputs: &[Input], rounds: u32) {
+        let start = Instant::now();
+        let spacing = PACKET_TIME / self.talkers.len() as u32;
+        for round in 0..rounds {
+            let sequence = self.sequence.wrapping_add(round as u16);
+            for ((talker, input), turn) in self.talkers.iter().zip(inputs).zip(0..) {
+                let due = start + PACKET_TIME * round + spacing * turn;
+                thread::sleep(due.saturating_duration_since(Instant::now()));
+                let now = self.epoch.elapsed().as_nanos() as u64;
+                talker.media.send(&stamped(talker.ssrc, sequence, now), input.media);
+            }
+        }
+    }
+}
+
+impl Probe {
+    fn bind(address: SocketAddr, ssrc: u32) -> Self {
+        let socket = UdpSocket::bind(address).unwrap();
+        socket.set_read_timeout(Some(5 * PACKET_TIME)).unwrap();
+        Self { ssrc, socket }
+    }
+
+    /// Checks each packet and records its latency, until the talkers have finished and it is quiet.
+    fn listen(&self, epoch: Instant, finished: &AtomicBool) -> Histogram<u64> {
+        let mut latency = Histogram::new(3).unwrap();
+        let mut buffer = [0; 2048];
+        let mut last_sent = 0;
+        loop {
+            let Ok(length) = self.socket.recv(&mut buffer) else {
+                if finished.load(Ordering::Relaxed) {
+                    break;
+                }
+                continue;
+            };
+            let now = epoch.elapsed().as_nanos() as u64;
+            let sequence = u16::from_be_bytes([buffer[2], buffer[3]]);
+            let sent = u64::from_be_bytes(*buffer[rtp::HEADER_LEN..].first_chunk().unwrap());
+            assert_eq!(
+                buffer[..length],
+                stamped(self.ssrc, sequence, sent),
+                "a packet was changed"
+            );
+            assert!(sent > last_sent, "a packet was repeated or overtaken");
+            last_sent = sent;
+            latency.record(now - sent).unwrap();
+        }
+        assert!(!latency.is_empty(), "{:?} heard nothing", self.socket);
+        latency
+    }
+}
+
+/// A voice packet whose payload starts with its send time.
+fn stamped(ssrc: u32, sequence: u16, nanos: u64) -> Vec<u8> {
+    let mut packet = rtp::voice(ssrc, sequence);
+    packet[rtp::HEADER_LEN..][..8].copy_from_slice(&nanos.to_be_bytes());
+    packet
+}

@@ -1,0 +1,95 @@
+//! Child processes, and what `/proc` says about them.
+
+use std::fs;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::wait_until;
+
+/// Runs a program to its end and returns its output. It must exist and succeed.
+#[track_caller]
+pub fn run(command: &mut Command) -> String {
+    let output = match command.stdin(Stdio::null()).output() {
+        Ok(output) => output,
+        Err(error) => panic!("cannot run {command:?}: {error}"),
+    };
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?} ended with {}: {complaint}", output.status);
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// A child that is killed when dropped.
+pub struct Process(Child);
+
+impl Process {
+    #[track_caller]
+    pub fn spawn(command: &mut Command) -> Self {
+        match command.stdin(Stdio::null()).spawn() {
+            Ok(child) => Self(child),
+            Err(error) => panic!("cannot run {command:?}: {error}"),
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.0.try_wait().unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_until("the process exits", || self.exit_status().is_some());
+        self.0.wait().unwrap()
+    }
+
+    /// Stops every thread for as long as `during` runs.
+    pub fn stall<T>(&self, during: impl FnOnce() -> T) -> T {
+        self.signal(Signal::STOP);
+        wait_until("every thread has stopped", || {
+            self.per_thread("status").all(|status| status.contains("State:\tT"))
+        });
+        let result = during();
+        self.signal(Signal::CONT);
+        result
+    }
+
+    /// Time on a CPU, summed over the threads.
+    pub fn cpu_time(&self) -> Duration {
+        self.per_thread("schedstat").map(|line| Duration::from_nanos(first_number(&line))).sum()
+    }
+
+    pub fn resident_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        1024 * first_number(status.split_once("VmRSS:").expect("a running process").1)
+    }
+
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
+    }
+
+    fn per_thread(&self, file: &str) -> impl Iterator<Item = String> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        // A thread may end between the listing and the reading.
+        threads.filter_map(move |thread| fs::read_to_string(thread.ok()?.path().join(file)).ok())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Both fail only if it has already ended.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+fn first_number(text: &str) -> u64 {
+    text.split_whitespace().next().and_then(|word| word.parse().ok()).expect("a number")
+}

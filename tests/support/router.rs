@@ -1,0 +1,231 @@
+//! Starts `mcx-router serve` on free loopback ports, with a state directory of its own.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::process::{Command, ExitStatus};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::{Api, BackEnd, Process, Radio, wait_until};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_mcx-router");
+pub const TOKEN: &str = "test-token-0123456789abcdef0123456789";
+/// T1 at the standard's maximum, so that a slow test does not lose the floor.
+const END_OF_MEDIA_MS: u64 = 6000;
+
+/// The settings and surroundings of a router that has not started yet.
+pub struct Launch {
+    settings: BTreeMap<String, toml::Value>,
+    wrapper: Vec<OsString>,
+    binary: OsString,
+}
+
+/// A running router. It is killed when dropped, and its log is shown if the test failed.
+pub struct Router {
+    pub api: Api,
+    pub process: Process,
+    /// The back end named in the `ready` line.
+    pub io: String,
+    directory: TempDir,
+}
+
+/// How a router that would not start ended.
+#[derive(Debug)]
+pub struct Refusal {
+    pub status: ExitStatus,
+    pub log: String,
+}
+
+impl Refusal {
+    /// Checks for an orderly error that mentions one of `causes`.
+    #[track_caller]
+    pub fn assert_names(&self, causes: &[&str]) {
+        assert_eq!(self.status.code(), Some(1), "{self:?}");
+        assert!(!self.log.contains("panicked"), "{self:?}");
+        assert!(causes.iter().any(|cause| self.log.contains(cause)), "no {causes:?} in {self:?}");
+    }
+}
+
+impl Launch {
+    pub fn new(io: BackEnd) -> Self {
+        Self { settings: BTreeMap::new(), wrapper: Vec::new(), binary: BINARY.into() }
+            .set("domain", "example.org")
+            .set("media.bind", "127.0.0.1")
+            .set("media.port", 0)
+            .set("media.workers", 1)
+            .set("media.io", io.name())
+            .set("api.listen", "127.0.0.1:0")
+            .set("api.token", TOKEN)
+            .set("quic.listen", "127.0.0.1:0")
+    }
+
+    /// Sets one setting by its dotted name.
+    pub fn set(mut self, key: &str, value: impl Into<toml::Value>) -> Self {
+        self.settings.insert(key.to_owned(), value.into());
+        self
+    }
+
+    /// Starts the router through a program that ends by executing its arguments, such as `env`.
+    pub fn through(mut self, words: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        self.wrapper.extend(words.into_iter().map(Into::into));
+        self
+    }
+
+    /// Applies the shell's `ulimit`, for example `-n 16`.
+    pub fn ulimit(self, limit: &str) -> Self {
+        self.through(["sh", "-c", &format!("ulimit {limit} && exec \"$@\""), "sh"])
+    }
+
+    /// Runs another build than the one that cargo made for this target.
+    pub fn binary(mut self, path: impl Into<OsString>) -> Self {
+        self.binary = path.into();
+        self
+    }
+
+    #[track_caller]
+    pub fn start(self) -> Router {
+        match self.try_start() {
+            Ok(router) => router,
+            Err(Refusal { status, log }) => panic!("the router ended with {status}:\n{log}"),
+        }
+    }
+
+    /// Starts a router that must not come up.
+    #[track_caller]
+    pub fn refusal(self) -> Refusal {
+        match self.try_start() {
+            Ok(router) => panic!("the router started: {}", router.stdout()),
+            Err(refusal) => refusal,
+        }
+    }
+
+    pub fn try_start(self) -> Result<Router, Refusal> {
+        let directory = TempDir::new().unwrap();
+        let path = |name| directory.path().join(name);
+        let launch = self.set("state_dir", path("state").to_str().unwrap());
+        let lines = launch.settings.iter().map(|(key, value)| format!("{key} = {value}\n"));
+        fs::write(path("settings.toml"), lines.collect::<String>()).unwrap();
+
+        let mut words = launch.wrapper.iter().chain([&launch.binary]);
+        let mut process = Process::spawn(
+            Command::new(words.next().unwrap())
+                .args(words)
+                .args(["serve", "--config"])
+                .arg(path("settings.toml"))
+                .stdout(File::create(path("stdout")).unwrap())
+                .stderr(File::create(path("stderr")).unwrap()),
+        );
+        let read = |name| fs::read_to_string(path(name)).unwrap();
+        wait_until("the router is ready or has ended", || {
+            read("stdout").ends_with('\n') || process.exit_status().is_some()
+        });
+        if let Some(status) = process.exit_status() {
+            return Err(Refusal { status, log: read("stderr") });
+        }
+        let ready = read("stdout");
+        let field = |name| {
+            let value = ready.split_whitespace().find_map(|word| word.strip_prefix(name));
+            value.unwrap_or_else(|| panic!("no {name} in {ready:?}"))
+        };
+        let (api, io) = (Api::new(field("api="), Some(TOKEN)), field("io=").to_owned());
+        Ok(Router { api, process, io, directory })
+    }
+}
+
+impl Router {
+    #[track_caller]
+    pub fn start(io: BackEnd) -> Self {
+        Launch::new(io).start()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.directory.path().join("stderr")).unwrap()
+    }
+
+    pub fn stdout(&self) -> String {
+        fs::read_to_string(self.directory.path().join("stdout")).unwrap()
+    }
+
+    /// Creates a group of ordinary members.
+    #[track_caller]
+    pub fn group(&self, group: &str, users: &[impl AsRef<str>]) {
+        self.group_with_floor(group, users, json!({}));
+    }
+
+    /// Creates a group of ordinary members, with floor settings.
+    #[track_caller]
+    pub fn group_with_floor(&self, group: &str, users: &[impl AsRef<str>], mut floor: Value) {
+        floor.as_object_mut().unwrap().entry("end_of_media_ms").or_insert(json!(END_OF_MEDIA_MS));
+        let members: Vec<_> = users.iter().map(|user| json!({"user": user.as_ref()})).collect();
+        self.api.create_group(group, &json!({"members": members, "floor": floor}));
+    }
+
+    /// Creates a group, and joins a radio for each user.
+    #[track_caller]
+    pub fn call<const N: usize>(&self, group: &str, users: [&str; N]) -> [Radio; N] {
+        self.group(group, &users);
+        self.radios(group, users)
+    }
+
+    /// Like [`Self::call`], with each member's priority.
+    #[track_caller]
+    pub fn ranked_call<const N: usize>(&self, group: &str, users: [(&str, u8); N]) -> [Radio; N] {
+        let members = users.map(|(user, priority)| json!({"user": user, "priority": priority}));
+        let floor = json!({"end_of_media_ms": END_OF_MEDIA_MS});
+        self.api.create_group(group, &json!({"members": &members[..], "floor": floor}));
+        self.radios(group, users.map(|(user, _)| user))
+    }
+
+    /// Like [`Self::call`], with a radio at each IP address.
+    #[track_caller]
+    pub fn call_at<const N: usize>(&self, group: &str, ips: [&str; N]) -> [Radio; N] {
+        let users: [_; N] = std::array::from_fn(|index| format!("radio{index}"));
+        self.group(group, &users);
+        std::array::from_fn(|index| Radio::on(ips[index], &users[index]).join(self, group))
+    }
+
+    /// Checks that a new group's talker is granted the floor and heard.
+    #[track_caller]
+    pub fn assert_carries_a_call(&self) {
+        let [talker, listener] = self.call("trial", ["talker", "listener"]);
+        talker.key_up();
+        listener.expect_taken_by(&talker);
+        talker.talk_to([&listener], 10);
+    }
+
+    /// Checks that `newcomer` cannot join with `address`, and that `joined` cannot move there.
+    #[track_caller]
+    pub fn assert_refuses_address(
+        &self,
+        group: &str,
+        joined: &Radio,
+        newcomer: &str,
+        address: &str,
+    ) {
+        for field in ["media", "floor"] {
+            let radio = Radio::new(newcomer).with(field, address);
+            let mut moved =
+                json!({"media": joined.media.address(), "floor": joined.floor.address()});
+            moved[field] = json!(address);
+            let join = self.api.try_join(group, &radio.leg_request());
+            let change = self.api.patch(&format!("/v1/legs/{}", joined.leg().id), &moved);
+            assert_eq!([join.status, change.status], [422; 2], "{field} at {address}");
+        }
+    }
+
+    /// Joins a radio for each user to a group that exists.
+    #[track_caller]
+    pub fn radios<const N: usize>(&self, group: &str, users: [&str; N]) -> [Radio; N] {
+        users.map(|user| Radio::new(user).join(self, group))
+    }
+}
+
+impl Drop for Router {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("The router's log:\n{}", self.log());
+        }
+    }
+}
