@@ -1,3 +1,26 @@
-//! The data plane of mcx-router: floor control and media fan-out.
+//! The data plane of mcx-router: floor control and zero-copy fan-out.
+//!
+//! A [`Dataplane`] runs worker threads that own the sockets and the calls. It is told where legs
+//! are with [`Command`]s, and tells what happens with [`Event`]s. It knows nothing of affiliation
+//! or permissions, and a key press never waits for whoever does.
 
+mod dispatch;
+mod engine;
+mod floor;
+mod handle;
+mod ids;
+mod io;
+mod mailbox;
+mod packet;
+mod route;
+mod stats;
+mod time;
 pub mod wire;
+mod worker;
+
+pub use floor::{Participant, Policy, Urgency};
+pub use handle::{Config, Dataplane, Observer, StartError};
+pub use ids::{CallId, LegId, WorkerId};
+pub use io::{Io, IoChoice};
+pub use route::{CallRoute, Command, Event, Flow, LegRoute, Peer, Transport, UdpTransport};
+pub use stats::{DropReason, Latency, Stats, Summary};

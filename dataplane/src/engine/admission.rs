@@ -1,0 +1,115 @@
+//! Matches a packet to its leg: by source address, and by SSRC where legs share an address.
+
+use std::net::{IpAddr, SocketAddr};
+
+use foldhash::{HashMap, HashSet};
+
+use crate::ids::LegId;
+use crate::route::{Flow, UdpTransport};
+use crate::stats::DropReason;
+use crate::wire::Ssrc;
+
+/// A flow's origin: a socket address once it is known, an IP address while it may still latch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Origin<A>(A, Flow, Option<Ssrc>);
+
+#[derive(Debug)]
+struct Known {
+    declared: UdpTransport,
+    /// Where each flow is now, by [`Flow`].
+    addresses: [Option<SocketAddr>; 2],
+}
+
+/// The legs that were given this worker's ports.
+#[derive(Debug, Default)]
+pub(super) struct Admission {
+    legs: HashMap<LegId, Known>,
+    /// Each origin's leg, and whether it may still latch.
+    origins: HashMap<Origin<SocketAddr>, (LegId, bool)>,
+    unlatched: HashMap<Origin<IpAddr>, HashSet<LegId>>,
+}
+
+/// A packet's leg.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Match {
+    pub(super) leg: LegId,
+    /// This packet fixed the flow to its source address.
+    pub(super) latched: bool,
+}
+
+impl Admission {
+    /// A flow whose declaration is unchanged stays where it has latched.
+    pub(super) fn put(&mut self, leg: LegId, declared: UdpTransport) {
+        let before = self.remove(leg);
+        let mut addresses = [None; 2];
+        for (flow, peer) in declared.flows() {
+            let was = before.as_ref().filter(|it| it.declared.flows().any(|it| it == (flow, peer)));
+            let latched = was.and_then(|was| was.addresses[flow as usize]);
+            addresses[flow as usize] = latched;
+            let latching = peer.latching && latched.is_none();
+            let address = latched.unwrap_or(peer.address);
+            self.origins.insert(Origin(address, flow, declared.ssrc), (leg, latching));
+            if latching {
+                let origin = Origin(address.ip(), flow, declared.ssrc);
+                self.unlatched.entry(origin).or_default().insert(leg);
+            }
+        }
+        self.legs.insert(leg, Known { declared, addresses });
+    }
+
+    pub(super) fn forget(&mut self, leg: LegId) {
+        self.remove(leg);
+    }
+
+    fn remove(&mut self, leg: LegId) -> Option<Known> {
+        let known = self.legs.remove(&leg)?;
+        for (flow, peer) in known.declared.flows() {
+            let address = known.addresses[flow as usize].unwrap_or(peer.address);
+            let origin = Origin(address, flow, known.declared.ssrc);
+            // Another leg may have taken the address over in the same batch of commands.
+            if self.origins.get(&origin).is_some_and(|(owner, _)| *owner == leg) {
+                self.origins.remove(&origin);
+            }
+            let origin = Origin(address.ip(), flow, known.declared.ssrc);
+            if let Some(legs) = self.unlatched.get_mut(&origin)
+                && legs.remove(&leg)
+                && legs.is_empty()
+            {
+                self.unlatched.remove(&origin);
+            }
+        }
+        Some(known)
+    }
+
+    /// Finds the leg of a packet, which latches if it asked to and has not yet.
+    pub(super) fn admit(
+        &mut self,
+        source: SocketAddr,
+        flow: Flow,
+        ssrc: Option<Ssrc>,
+    ) -> Result<Match, DropReason> {
+        let exact = |ssrc| self.origins.get(&Origin(source, flow, ssrc)).copied();
+        let (leg, latched) = match exact(ssrc).or_else(|| exact(None)) {
+            Some(found) => found,
+            None => (self.candidate(source.ip(), flow, ssrc)?, true),
+        };
+        if latched && let Some(mut known) = self.remove(leg) {
+            for (other, _) in known.declared.flows() {
+                if other == flow || known.declared.is_multiplexed() {
+                    known.addresses[other as usize] = Some(source);
+                }
+            }
+            let declared = known.declared;
+            self.legs.insert(leg, known);
+            self.put(leg, declared);
+        }
+        Ok(Match { leg, latched })
+    }
+
+    /// A wrong guess would put a radio into somebody else's call, so there is none.
+    fn candidate(&self, ip: IpAddr, flow: Flow, ssrc: Option<Ssrc>) -> Result<LegId, DropReason> {
+        let waiting = |ssrc| self.unlatched.get(&Origin(ip, flow, ssrc));
+        let legs = waiting(ssrc).or_else(|| waiting(None)).ok_or(DropReason::UnknownSource)?;
+        legs.iter().next().copied().filter(|_| legs.len() == 1).ok_or(DropReason::AmbiguousSource)
+    }
+}

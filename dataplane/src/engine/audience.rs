@@ -1,0 +1,188 @@
+//! A call's legs as recipients: where they are, and the floor messages on their way to them.
+
+use std::net::SocketAddr;
+
+use foldhash::HashMap;
+
+use super::roster::Roster;
+use super::{Context, Destination, Output, Path, Port, SLICE};
+use crate::floor::{Notice, Outlet, Report};
+use crate::ids::{CallId, LegId};
+use crate::route::{Event, Flow, LegRoute, Peer, Transport};
+use crate::stats::Latency;
+
+/// How to reach one leg.
+#[derive(Debug)]
+pub(crate) struct Reach {
+    declared: Transport,
+    media: Destination,
+    floor: Option<Destination>,
+    muted: bool,
+    may_request: bool,
+}
+
+impl Reach {
+    /// A flow whose declaration is the same as `before` stays where it has latched.
+    pub(super) fn new(leg: LegId, route: &LegRoute, before: Option<&Self>) -> Self {
+        let (media, floor) = match route.transport {
+            Transport::Udp(udp) => {
+                let path = |peer: Peer, flow| {
+                    let from = Port { worker: route.home, flow };
+                    Destination::Udp(Path { address: peer.address, from })
+                };
+                let floor_port = if udp.is_multiplexed() { Flow::Media } else { Flow::Floor };
+                (path(udp.media, Flow::Media), udp.floor.map(|peer| path(peer, floor_port)))
+            }
+            Transport::Session => (Destination::Session(leg), Some(Destination::Session(leg))),
+        };
+        let may_request = !route.participant.receive_only;
+        let mut reach =
+            Self { declared: route.transport, media, floor, muted: route.muted, may_request };
+        if let (Transport::Udp(udp), Some(before)) = (route.transport, before)
+            && let Transport::Udp(was) = before.declared
+        {
+            let flows = [
+                (Flow::Media, was.media == udp.media, Some(before.media)),
+                (Flow::Floor, was.floor == udp.floor, before.floor),
+            ];
+            for (flow, unchanged, latched) in flows {
+                if let Some(Destination::Udp(path)) = latched.filter(|_| unchanged) {
+                    reach.latch(flow, path.address);
+                }
+            }
+        }
+        reach
+    }
+
+    pub(super) fn is_signalled(&self) -> bool {
+        self.floor.is_some()
+    }
+
+    fn latch(&mut self, latched: Flow, address: SocketAddr) {
+        let both = matches!(self.declared, Transport::Udp(udp) if udp.is_multiplexed());
+        for (flow, to) in [(Flow::Media, Some(&mut self.media)), (Flow::Floor, self.floor.as_mut())]
+        {
+            if let Some(Destination::Udp(path)) = to.filter(|_| both || flow == latched) {
+                path.address = address;
+            }
+        }
+    }
+}
+
+/// The legs that get the same bytes for Taken and Idle, and the latest of those messages.
+#[derive(Debug, Default)]
+struct Announcement {
+    roster: Roster,
+    message: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Audience {
+    legs: HashMap<LegId, Reach>,
+    pub(super) listeners: Roster,
+    /// By whether the leg may request the floor, since Taken says so.
+    announcements: [Announcement; 2],
+    /// The talker, who is left out of the announcement.
+    unannounced: Option<LegId>,
+}
+
+impl Audience {
+    pub(super) fn get(&self, leg: LegId) -> Option<&Reach> {
+        self.legs.get(&leg)
+    }
+
+    /// Adds, changes or with `None` removes a leg. Returns how it was reached before.
+    pub(super) fn set(&mut self, leg: LegId, reach: Option<Reach>) -> Option<Reach> {
+        self.enrol(leg, reach.as_ref());
+        match reach {
+            Some(reach) => self.legs.insert(leg, reach),
+            None => self.legs.remove(&leg),
+        }
+    }
+
+    pub(super) fn latch(&mut self, leg: LegId, flow: Flow, address: SocketAddr) {
+        if let Some(mut reach) = self.legs.remove(&leg) {
+            reach.latch(flow, address);
+            self.set(leg, Some(reach));
+        }
+    }
+
+    fn enrol(&mut self, leg: LegId, reach: Option<&Reach>) {
+        self.listeners.set(leg, reach.filter(|reach| !reach.muted).map(|reach| reach.media));
+        for (may_request, to) in [false, true].into_iter().zip(&mut self.announcements) {
+            let reach = reach.filter(|reach| reach.may_request == may_request);
+            to.roster.set(leg, reach.and_then(|reach| reach.floor));
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.legs.len()
+    }
+
+    /// How many legs have yet to be sent the latest Taken or Idle.
+    pub(super) fn unannounced(&self) -> usize {
+        self.announcements.iter().map(|to| to.roster.unserved()).sum()
+    }
+
+    /// Sends the next slice of the announcement, and returns its size.
+    pub(super) fn announce_slice(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
+        let pending = self.announcements.iter_mut().filter(|to| to.roster.unserved() > 0);
+        pending.map(|to| cx.send(&to.message, to.roster.next(SLICE, self.unannounced))).sum()
+    }
+}
+
+/// Carries a floor's output to a call's legs.
+pub(super) struct Courier<'a, 'b, O> {
+    pub(super) call: CallId,
+    pub(super) audience: &'a mut Audience,
+    pub(super) cx: &'a mut Context<'b, O>,
+}
+
+impl<O: Output> Courier<'_, '_, O> {
+    /// A small call's messages all arrive, in order. In a large one, a reply overtakes an
+    /// announcement and a newer announcement replaces it, so that no grant waits behind it.
+    fn finish_short_announcement(&mut self) {
+        if self.audience.unannounced() <= SLICE {
+            self.audience.announce_slice(self.cx);
+        }
+    }
+}
+
+impl<O: Output> Outlet for Courier<'_, '_, O> {
+    fn reply(&mut self, to: LegId, notice: Notice<'_>) {
+        self.finish_short_announcement();
+        let Some(&Reach { floor: Some(floor), may_request, .. }) = self.audience.get(to) else {
+            return;
+        };
+        let mut message = std::mem::take(&mut self.cx.shared.scratch);
+        notice.encode(&mut message, self.cx.shared.ssrc, may_request);
+        self.cx.send(&message, [&[floor], &[]]);
+        self.cx.shared.scratch = message;
+    }
+
+    fn announce(&mut self, except: Option<LegId>, notice: Notice<'_>) {
+        self.finish_short_announcement();
+        self.audience.unannounced = except;
+        for (may_request, to) in [false, true].into_iter().zip(&mut self.audience.announcements) {
+            to.roster.begin();
+            if to.roster.unserved() > 0 {
+                notice.encode(&mut to.message, self.cx.shared.ssrc, may_request);
+            }
+        }
+    }
+
+    fn report(&mut self, report: Report) {
+        let (call, Context { shared, out, .. }) = (self.call, &mut *self.cx);
+        match report {
+            Report::Granted { urgency, asked, due } => {
+                shared.stats.record(Latency::FloorAccess, urgency, out.now().since(due));
+                if due > asked {
+                    shared.stats.record(Latency::QueueWait, urgency, due.since(asked));
+                }
+            }
+            Report::Taken(leg, urgency) => out.report(Event::floor_taken(call, leg, urgency)),
+            Report::Idle => out.report(Event::FloorIdle(call)),
+            Report::Inactive => out.report(Event::Inactive(call)),
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! One call: its floor, its legs, and the media that waits to be fanned out.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::audience::{Audience, Courier, Reach};
+use super::schedule::{Booking, Precedence};
+use super::{Admitted, Context, Output, SLICE};
+use crate::floor::{Floor, Standing, Urgency, Verdict};
+use crate::ids::{CallId, LegId};
+use crate::packet::Packet;
+use crate::route::{CallRoute, LegRoute};
+use crate::stats::{DropReason, Latency};
+use crate::time::Time;
+use crate::wire::{self, Content};
+
+/// Media that waited this long for its turn is dropped: TS 22.179 allows 300 ms from mouth to
+/// ear. The wait counts from when it was read, so a stall of the process loses nothing.
+const STALE: Duration = Duration::from_millis(200);
+
+/// The most media packets that wait in one worker, about 35 MiB. Past it, only a call with
+/// fewer than [`OWN_BACKLOG`] may add more, so a flood cannot crowd out the others.
+const WORKER_BACKLOG: usize = 16_384;
+const OWN_BACKLOG: usize = 8;
+
+struct Media {
+    packet: Packet,
+    talker: LegId,
+    urgency: Urgency,
+    arrived: Time,
+    queued: Time,
+}
+
+/// A leg between two calls.
+#[derive(Debug)]
+pub(crate) struct Traveller {
+    reach: Reach,
+    standing: Standing,
+}
+
+pub(super) struct Call {
+    id: CallId,
+    priority: u8,
+    floor: Floor,
+    audience: Audience,
+    /// The packet that is going out, slice by slice.
+    current: Option<Media>,
+    backlog: VecDeque<Media>,
+    pub(super) booking: Booking,
+}
+
+impl Call {
+    pub(super) fn new(now: Time, id: CallId, route: CallRoute) -> Self {
+        Self {
+            id,
+            priority: route.priority,
+            floor: Floor::new(now, route.floor),
+            audience: Audience::default(),
+            current: None,
+            backlog: VecDeque::new(),
+            booking: Booking::default(),
+        }
+    }
+
+    /// The floor, and the outlet that connects it to this call's legs.
+    fn floor<'a, 'b, O>(
+        &'a mut self,
+        cx: &'a mut Context<'b, O>,
+    ) -> (&'a mut Floor, Time, Courier<'a, 'b, O>) {
+        (&mut self.floor, cx.now, Courier { call: self.id, audience: &mut self.audience, cx })
+    }
+
+    pub(super) fn legs(&self) -> usize {
+        self.audience.len()
+    }
+
+    pub(super) fn configure(&mut self, route: CallRoute, cx: &mut Context<'_, impl Output>) {
+        self.priority = route.priority;
+        let (floor, now, mut out) = self.floor(cx);
+        floor.set_policy(now, route.floor, &mut out);
+    }
+
+    /// Adds or changes a leg, which may bring its standing from another call.
+    /// Like [`Self::remove_leg`], it is followed by [`Self::settle`].
+    pub(super) fn put_leg(
+        &mut self,
+        leg: LegId,
+        route: LegRoute,
+        from: Option<Traveller>,
+        cx: &mut Context<'_, impl Output>,
+    ) {
+        let before = from.as_ref().map(|from| &from.reach).or(self.audience.get(leg));
+        let reach = Reach::new(leg, &route, before);
+        let signalled = reach.is_signalled();
+        self.audience.set(leg, Some(reach));
+        let (floor, now, mut out) = self.floor(cx);
+        if let Some(from) = from {
+            floor.reseat(now, leg, from.standing, route.participant.receive_only, &mut out);
+        }
+        floor.seat(now, leg, route.participant, signalled, &mut out);
+    }
+
+    pub(super) fn remove_leg(&mut self, leg: LegId) -> Option<Traveller> {
+        Some(Traveller { reach: self.audience.set(leg, None)?, standing: self.floor.unseat(leg)? })
+    }
+
+    pub(super) fn settle(&mut self, cx: &mut Context<'_, impl Output>) {
+        let (floor, now, mut out) = self.floor(cx);
+        floor.settle(now, &mut out);
+    }
+
+    pub(super) fn expire(&mut self, cx: &mut Context<'_, impl Output>) {
+        let (floor, now, mut out) = self.floor(cx);
+        floor.expire(now, &mut out);
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.floor.deadline()
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        input: Admitted,
+        cx: &mut Context<'_, impl Output>,
+    ) -> Result<(), DropReason> {
+        let Admitted { leg, packet, content, arrived, latched } = input;
+        if let Some((flow, address)) = latched {
+            self.audience.latch(leg, flow, address);
+        }
+        let (floor, now, mut out) = self.floor(cx);
+        match content {
+            Content::Rtp { ssrc } => match floor.handle_media(now, arrived, leg, ssrc, &mut out) {
+                Verdict::Forward => {
+                    let urgency = floor.urgency();
+                    self.enqueue(Media { packet, talker: leg, urgency, arrived, queued: now }, cx)
+                }
+                Verdict::Late => Err(DropReason::LateMedia),
+                Verdict::Refused => Err(DropReason::NotFloorHolder),
+            },
+            Content::App => {
+                let (mut handled, mut why) = (false, DropReason::IgnoredFloorMessage);
+                for message in wire::floor::messages(&packet) {
+                    match message {
+                        Ok(it) => handled |= floor.handle_message(now, arrived, leg, &it, &mut out),
+                        Err(error) if error.is_malformed() => why = DropReason::Malformed,
+                        Err(_) => {}
+                    }
+                }
+                cx.shared.stats.floor += u64::from(handled);
+                if handled { Ok(()) } else { Err(why) }
+            }
+            Content::Report => Err(DropReason::Rtcp),
+            Content::KeepAlive => Err(DropReason::KeepAlive),
+            Content::Malformed => Err(DropReason::Malformed),
+        }
+    }
+
+    fn enqueue(
+        &mut self,
+        media: Media,
+        cx: &mut Context<'_, impl Output>,
+    ) -> Result<(), DropReason> {
+        // A call that never gets a turn must not hoard buffers either.
+        self.drop_stale(cx);
+        if cx.shared.backlog >= WORKER_BACKLOG && self.backlog.len() >= OWN_BACKLOG {
+            return Err(DropReason::Stale);
+        }
+        cx.shared.backlog += 1;
+        self.backlog.push_back(media);
+        Ok(())
+    }
+
+    fn drop_stale(&mut self, cx: &mut Context<'_, impl Output>) {
+        while self.backlog.pop_front_if(|media| cx.now.since(media.queued) > STALE).is_some() {
+            cx.shared.backlog -= 1;
+            cx.shared.stats.count_drops(DropReason::Stale, 1);
+        }
+    }
+
+    /// How pressing its output is, if it has any.
+    pub(super) fn precedence(&self) -> Option<Precedence> {
+        let floor_message = self.audience.unannounced() > 0;
+        let media = self.current.as_ref().or(self.backlog.front()).map(|media| media.urgency);
+        (floor_message || media.is_some()).then(|| Precedence {
+            urgency: self.floor.urgency().max(media.unwrap_or_default()),
+            floor_message,
+            priority: self.priority,
+        })
+    }
+
+    /// Sends one slice, of Taken or Idle before any media, and returns its size.
+    pub(super) fn transmit(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
+        if self.audience.unannounced() > 0 {
+            return self.audience.announce_slice(cx);
+        }
+        let listeners = &mut self.audience.listeners;
+        let media = match self.current.take() {
+            Some(media) => media,
+            None => {
+                let Some(media) = self.backlog.pop_front() else { return 0 };
+                cx.shared.backlog -= 1;
+                listeners.begin();
+                media
+            }
+        };
+        let copies = cx.send(&media.packet, listeners.next(SLICE, Some(media.talker)));
+        if listeners.unserved() > 0 {
+            self.current = Some(media);
+        } else {
+            let delay = cx.out.now().since(media.arrived);
+            cx.shared.stats.record(Latency::Forward, media.urgency, delay);
+            cx.shared.stats.forwarded += 1;
+            self.drop_stale(cx);
+        }
+        copies
+    }
+
+    /// Sends all that is waiting, so that legs which move to another call miss none of it.
+    pub(super) fn flush(&mut self, cx: &mut Context<'_, impl Output>) {
+        while self.precedence().is_some() {
+            self.transmit(cx);
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! One worker's calls: admit, arbitrate, fan out.
+//!
+//! The engine owns no socket, thread or clock. Packets and the time come in as arguments, and
+//! everything leaves through an [`Output`], so tests drive it on a simulated network.
+
+mod admission;
+mod audience;
+mod call;
+mod orders;
+mod roster;
+mod schedule;
+
+use std::net::SocketAddr;
+
+use foldhash::HashMap;
+
+use self::admission::Admission;
+use self::call::Call;
+pub(crate) use self::orders::{Arrival, Departure, Order};
+use self::schedule::Schedule;
+use crate::ids::{CallId, LegId, WorkerId};
+use crate::packet::Packet;
+use crate::route::{Event, Flow};
+use crate::stats::{DropReason, Stats};
+use crate::time::Time;
+use crate::wire::{self, Content, Ssrc};
+
+/// The most copies that are sent before input is looked at again. At 3 to 4 µs a copy, an
+/// emergency waits about 0.2 ms behind any fan-out.
+pub(crate) const SLICE: usize = 64;
+
+/// One of the router's ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Port {
+    pub(crate) worker: WorkerId,
+    pub(crate) flow: Flow,
+}
+
+/// A UDP copy leaves by the port that the leg was given, whichever worker sends it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Path {
+    pub(crate) address: SocketAddr,
+    pub(crate) from: Port,
+}
+
+/// Where a copy goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Destination {
+    Udp(Path),
+    Session(LegId),
+}
+
+impl Destination {
+    pub(crate) fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Udp(path) => Some(path),
+            Self::Session(_) => None,
+        }
+    }
+}
+
+/// A packet as it came from the network.
+pub(crate) struct Datagram {
+    pub(crate) packet: Packet,
+    pub(crate) source: SocketAddr,
+    /// Which of the worker's two ports it came to.
+    pub(crate) port: Flow,
+    pub(crate) arrived: Time,
+}
+
+/// A packet whose leg is known.
+pub(crate) struct Admitted {
+    leg: LegId,
+    packet: Packet,
+    content: Content,
+    arrived: Time,
+    /// It fixed this flow of its leg to this address.
+    latched: Option<(Flow, SocketAddr)>,
+}
+
+impl Admitted {
+    pub(crate) fn from_session(leg: LegId, packet: Packet, arrived: Time) -> Self {
+        Self { leg, content: wire::classify(&packet), packet, arrived, latched: None }
+    }
+}
+
+/// The world as an engine sees it.
+pub(crate) trait Output {
+    /// The time after whatever was last sent.
+    fn now(&mut self) -> Time;
+    /// Sends `payload` to everyone in both lists, and counts each copy as sent or dropped.
+    fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats);
+    /// Passes a packet to the worker that runs its call.
+    fn hand_over(&mut self, worker: WorkerId, packet: Admitted) -> Result<(), DropReason>;
+    /// Passes legs to the worker that runs their new call. They get there before any packet that
+    /// is handed over later.
+    fn resettle(&mut self, worker: WorkerId, legs: Vec<Arrival>);
+    /// Tells control.
+    fn report(&mut self, event: Event);
+}
+
+/// What all the calls of a worker share.
+struct Shared {
+    /// The sender of floor messages. It is the same for every call, so a regroup leaves it be.
+    ssrc: Ssrc,
+    stats: Stats,
+    /// Where a reply is encoded.
+    scratch: Vec<u8>,
+    /// Media packets that wait, in all calls.
+    backlog: usize,
+}
+
+/// What a call works with while it handles one input.
+struct Context<'a, O> {
+    now: Time,
+    shared: &'a mut Shared,
+    out: &'a mut O,
+}
+
+impl<O: Output> Context<'_, O> {
+    fn send(&mut self, payload: &[u8], to: [&[Destination]; 2]) -> usize {
+        let copies = to[0].len() + to[1].len();
+        if copies > 0 {
+            self.out.send(payload, to, &mut self.shared.stats);
+        }
+        copies
+    }
+}
+
+/// Where a leg's call runs.
+#[derive(Clone, Copy, Debug)]
+enum Place {
+    Here(CallId),
+    There(WorkerId),
+}
+
+pub(crate) struct Engine {
+    id: WorkerId,
+    admission: Admission,
+    places: HashMap<LegId, Place>,
+    calls: HashMap<CallId, Box<Call>>,
+    schedule: Schedule,
+    shared: Shared,
+}
+
+impl Engine {
+    pub(crate) fn new(id: WorkerId, ssrc: Ssrc) -> Self {
+        Self {
+            id,
+            admission: Admission::default(),
+            places: HashMap::default(),
+            calls: HashMap::default(),
+            schedule: Schedule::default(),
+            shared: Shared { ssrc, stats: Stats::default(), scratch: Vec::new(), backlog: 0 },
+        }
+    }
+
+    /// Takes a packet from one of this worker's ports.
+    pub(crate) fn receive(&mut self, now: Time, datagram: Datagram, out: &mut impl Output) {
+        self.shared.stats.received += 1;
+        match self.admit(datagram, out) {
+            Ok(admitted) => self.deliver(now, admitted, out),
+            Err(reason) => self.shared.stats.count_drops(reason, 1),
+        }
+    }
+
+    fn admit(&mut self, datagram: Datagram, out: &mut impl Output) -> Result<Admitted, DropReason> {
+        let Datagram { packet, source, port, arrived } = datagram;
+        let content = wire::classify(&packet);
+        let sender = packet.get(4..).and_then(<[u8]>::first_chunk);
+        let rtcp_ssrc = sender.map(|octets| Ssrc(u32::from_be_bytes(*octets)));
+        // Reports and keep-alives are admitted only because they may latch a listener's port.
+        let (flow, ssrc, fate) = match (content, port) {
+            (Content::Rtp { ssrc }, Flow::Media) => (Flow::Media, Some(ssrc), None),
+            (Content::App, _) => (Flow::Floor, rtcp_ssrc, None),
+            (Content::Report, Flow::Media) => (Flow::Media, rtcp_ssrc, Some(DropReason::Rtcp)),
+            // RTP stacks send their reports to the next port up, which is the floor port.
+            (Content::Report, Flow::Floor) => return Err(DropReason::Rtcp),
+            (Content::KeepAlive, _) => (port, None, Some(DropReason::KeepAlive)),
+            (Content::Rtp { .. } | Content::Malformed, _) => return Err(DropReason::Malformed),
+        };
+        let found = self.admission.admit(source, flow, ssrc).map_err(|why| fate.unwrap_or(why))?;
+        if found.latched {
+            out.report(Event::Latched(found.leg, flow, source));
+        }
+        let latched = found.latched.then_some((flow, source));
+        Ok(Admitted { leg: found.leg, packet, content, arrived, latched })
+    }
+
+    /// Takes a packet that came by a leg's session.
+    pub(crate) fn inject(&mut self, now: Time, packet: Admitted, out: &mut impl Output) {
+        self.shared.stats.received += 1;
+        self.deliver(now, packet, out);
+    }
+
+    /// Takes a packet to its call, here or on another worker.
+    pub(crate) fn deliver(&mut self, now: Time, packet: Admitted, out: &mut impl Output) {
+        let result = match self.places.get(&packet.leg).copied() {
+            Some(Place::Here(id)) => self.with_call(now, id, out, |it, cx| it.receive(packet, cx)),
+            Some(Place::There(worker)) => Some(out.hand_over(worker, packet)),
+            None => None,
+        };
+        if let Err(reason) = result.unwrap_or(Err(DropReason::UnknownSource)) {
+            self.shared.stats.count_drops(reason, 1);
+        }
+    }
+
+    /// Acts on a call, then books its next turn and its next timer.
+    fn with_call<O: Output, R>(
+        &mut self,
+        now: Time,
+        id: CallId,
+        out: &mut O,
+        act: impl FnOnce(&mut Call, &mut Context<'_, O>) -> R,
+    ) -> Option<R> {
+        let call = self.calls.get_mut(&id)?;
+        let result = act(call, &mut Context { now, shared: &mut self.shared, out });
+        let (output, deadline) = (call.precedence(), call.deadline());
+        self.schedule.book(id, &mut call.booking, output, deadline);
+        Some(result)
+    }
+
+    /// When [`Self::expire`] may next have work.
+    pub(crate) fn deadline(&self) -> Option<Time> {
+        self.schedule.deadline()
+    }
+
+    /// Acts on timers that have run out: on a bounded number, should thousands fall together.
+    pub(crate) fn expire(&mut self, now: Time, out: &mut impl Output) {
+        for _ in 0..SLICE {
+            let Some((at, id)) = self.schedule.next_alarm(now) else { break };
+            self.with_call(now, id, out, |call, cx| {
+                if call.booking.take_alarm(at) {
+                    call.expire(cx);
+                }
+            });
+        }
+    }
+
+    /// Whether [`Self::transmit`] has work.
+    pub(crate) fn has_output(&self) -> bool {
+        self.schedule.has_turns()
+    }
+
+    /// Sends about one slice of the most pressing output.
+    pub(crate) fn transmit(&mut self, now: Time, out: &mut impl Output) {
+        let mut copies = 0;
+        while copies < SLICE
+            && let Some((turn, id)) = self.schedule.next_turn()
+        {
+            let sent = self.with_call(now, id, out, |call, cx| {
+                if call.booking.take_turn(turn) { call.transmit(cx) } else { 0 }
+            });
+            copies += sent.unwrap_or(0).max(1);
+        }
+    }
+
+    /// The counters, for what the back end drops before the engine sees it.
+    pub(crate) fn counters(&mut self) -> &mut Stats {
+        &mut self.shared.stats
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        self.shared.stats.clone()
+    }
+}

@@ -1,0 +1,123 @@
+//! Changes to a worker's routes.
+
+use super::call::{Call, Traveller};
+use super::{Engine, Output, Place};
+use crate::ids::{CallId, LegId, WorkerId};
+use crate::route::{CallRoute, LegRoute, Transport};
+use crate::time::Time;
+
+/// One worker's share of a [`Command`](crate::Command).
+#[derive(Debug)]
+pub(crate) enum Order {
+    PutCall(CallId, CallRoute),
+    RemoveCall(CallId),
+    /// To a leg's home: accept its packets, and take them to this worker.
+    Admit(LegId, Transport, WorkerId),
+    /// To the worker of a leg's call.
+    PutLeg(LegId, LegRoute),
+    RemoveLeg(LegId),
+    /// Moves legs to other calls, all at once, so that no packet finds half of them gone.
+    Move(Vec<Departure>),
+    /// From the worker that legs have moved away from.
+    Adopt(Vec<Arrival>),
+}
+
+/// A leg that is to move to a call on `to`.
+#[derive(Debug)]
+pub(crate) struct Departure {
+    pub(crate) leg: LegId,
+    pub(crate) route: LegRoute,
+    pub(crate) to: WorkerId,
+}
+
+/// A leg that has left its old call.
+#[derive(Debug)]
+pub(crate) struct Arrival {
+    leg: LegId,
+    route: LegRoute,
+    from: Option<Traveller>,
+}
+
+impl Engine {
+    pub(crate) fn obey(&mut self, now: Time, order: Order, out: &mut impl Output) {
+        match order {
+            Order::PutCall(id, route) => {
+                self.calls.entry(id).or_insert_with(|| Box::new(Call::new(now, id, route.clone())));
+                self.with_call(now, id, out, |call, cx| call.configure(route, cx));
+            }
+            Order::RemoveCall(id) => {
+                // What still waits has no listener left, and only needs counting.
+                self.with_call(now, id, out, |call, cx| call.flush(cx));
+                self.calls.remove(&id);
+            }
+            Order::Admit(leg, transport, worker) => {
+                match transport {
+                    Transport::Udp(udp) => self.admission.put(leg, udp),
+                    Transport::Session => self.admission.forget(leg),
+                }
+                if worker != self.id {
+                    self.places.insert(leg, Place::There(worker));
+                }
+            }
+            Order::PutLeg(leg, route) => self.adopt(now, [Arrival { leg, route, from: None }], out),
+            Order::RemoveLeg(leg) => {
+                self.admission.forget(leg);
+                if let Some(Place::Here(id)) = self.places.remove(&leg) {
+                    self.with_call(now, id, out, |call, cx| {
+                        cx.shared.stats.legs -= u64::from(call.remove_leg(leg).is_some());
+                        call.settle(cx);
+                    });
+                }
+            }
+            Order::Move(departures) => self.depart(now, departures, out),
+            Order::Adopt(arrivals) => self.adopt(now, arrivals, out),
+        }
+        self.shared.stats.calls = self.calls.len() as u64;
+    }
+
+    fn depart(&mut self, now: Time, departures: Vec<Departure>, out: &mut impl Output) {
+        let mut left = Vec::new();
+        let mut arrivals = std::collections::BTreeMap::<WorkerId, Vec<Arrival>>::new();
+        for Departure { leg, route, to } in departures {
+            // Packets that are already on their way here follow the leg.
+            let mut from = None;
+            if let Some(Place::Here(id)) = self.places.insert(leg, Place::There(to)) {
+                from = self.with_call(now, id, out, |call, cx| {
+                    call.flush(cx);
+                    call.remove_leg(leg)
+                });
+                left.push(id);
+            }
+            let from = from.flatten();
+            self.shared.stats.legs -= u64::from(from.is_some());
+            arrivals.entry(to).or_default().push(Arrival { leg, route, from });
+        }
+        for (worker, legs) in arrivals {
+            if worker == self.id { self.adopt(now, legs, out) } else { out.resettle(worker, legs) }
+        }
+        self.settle(now, left, out);
+    }
+
+    fn adopt(&mut self, now: Time, legs: impl IntoIterator<Item = Arrival>, out: &mut impl Output) {
+        let mut entered = Vec::new();
+        for Arrival { leg, route, from } in legs {
+            let id = route.call;
+            self.places.insert(leg, Place::Here(id));
+            self.with_call(now, id, out, |call, cx| {
+                let before = call.legs();
+                call.put_leg(leg, route, from, cx);
+                cx.shared.stats.legs += (call.legs() - before) as u64;
+            });
+            entered.push(id);
+        }
+        self.settle(now, entered, out);
+    }
+
+    fn settle(&mut self, now: Time, mut calls: Vec<CallId>, out: &mut impl Output) {
+        calls.sort_unstable();
+        calls.dedup();
+        for id in calls {
+            self.with_call(now, id, out, |call, cx| call.settle(cx));
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! What control decides about a floor ahead of time, so that a key press never waits for it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::floor::Location;
+
+/// The kind of a call or of a request for the floor, from least to most urgent.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+#[serde(rename_all = "kebab-case")]
+pub enum Urgency {
+    /// An ordinary call.
+    #[default]
+    Normal,
+    /// Somebody is about to be in danger.
+    ImminentPeril,
+    /// Somebody is in danger.
+    Emergency,
+}
+
+impl Urgency {
+    /// Every urgency, from the least.
+    pub const ALL: [Self; 3] = [Self::Normal, Self::ImminentPeril, Self::Emergency];
+
+    /// Its name in JSON and metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Normal => "normal",
+            Self::ImminentPeril => "imminent-peril",
+            Self::Emergency => "emergency",
+        }
+    }
+}
+
+/// The rules of one floor. Timer names and defaults are those of TS 24.380 clause 11.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Policy {
+    /// A request at or above this priority pre-empts a talker below it.
+    pub preempt_priority: u8,
+    /// How many requests may wait. 0 turns queueing off.
+    pub max_queue: u8,
+    /// T1: the silence that ends a burst.
+    pub end_of_media: Duration,
+    /// T2: the longest burst, if there is a limit.
+    pub stop_talking: Option<Duration>,
+    /// T3: how long a revoked talker is still heard.
+    pub grace: Duration,
+    /// T3 when an emergency is waiting for the floor.
+    pub emergency_grace: Duration,
+    /// T4: the idle time after which control is told.
+    pub inactivity: Duration,
+    /// T7: the time between repeats of Idle.
+    pub idle_repeat: Duration,
+    /// T8: the time between repeats of Revoke.
+    pub revoke_repeat: Duration,
+    /// T9: how long a talker who overran T2 is refused.
+    pub retry_after: Duration,
+    /// T20: the time between repeats of a grant made from the queue.
+    pub granted_repeat: Duration,
+    /// The condition of the call as a whole, which every floor message shows.
+    pub condition: Urgency,
+    /// Floor messages show that this is a broadcast call.
+    pub broadcast: bool,
+    /// Floor messages show that this is the call of a temporary group, such as a regroup.
+    pub temporary: bool,
+    /// There is no floor control: everybody is heard at once. It is fixed when the call starts.
+    pub full_duplex: bool,
+}
+
+impl Policy {
+    /// The longest queue. Positions 254 and 255 are reserved, and pre-emptors come on top.
+    pub const MAX_QUEUE: u8 = 240;
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        let second = Duration::from_secs(1);
+        Self {
+            preempt_priority: 200,
+            max_queue: 64,
+            end_of_media: 4 * second,
+            stop_talking: Some(30 * second),
+            grace: 3 * second,
+            emergency_grace: Duration::ZERO,
+            inactivity: 30 * second,
+            idle_repeat: second,
+            revoke_repeat: second,
+            // The standard names T9 without a value; this is long enough for others to key up.
+            retry_after: 5 * second,
+            granted_repeat: second,
+            condition: Urgency::Normal,
+            broadcast: false,
+            temporary: false,
+            full_duplex: false,
+        }
+    }
+}
+
+/// A leg's standing at the floor.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Participant {
+    /// The user's MC service ID, which Taken shows to the listeners.
+    pub identity: Arc<str>,
+    /// The highest priority it may ask for, and what it gets when it names none.
+    pub priority: u8,
+    /// It may never talk.
+    pub receive_only: bool,
+    /// Its client can wait in the queue.
+    pub queueing: bool,
+    /// The urgency of its requests. The indicator bits it sends count for nothing.
+    pub urgency: Urgency,
+    /// A functional alias to show beside its identity.
+    pub alias: Option<Arc<str>>,
+    /// If listeners may know where it is: the location to show when its request carries none.
+    pub location: Option<Location>,
+}
+
+impl Participant {
+    /// An ordinary member of the lowest priority.
+    pub fn new(identity: Arc<str>) -> Self {
+        Self {
+            identity,
+            priority: 0,
+            receive_only: false,
+            queueing: true,
+            urgency: Urgency::Normal,
+            alias: None,
+            location: None,
+        }
+    }
+}

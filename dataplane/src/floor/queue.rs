@@ -1,0 +1,107 @@
+//! Requests for the floor, and the order in which they wait.
+
+use std::cmp::Reverse;
+
+use super::{Participant, Policy, Urgency};
+use crate::ids::LegId;
+use crate::time::Time;
+use crate::wire::Ssrc;
+use crate::wire::floor::{Location, TrackInfo};
+
+/// How a request compares with another: by urgency, then by effective priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    pub(super) urgency: Urgency,
+    pub(super) priority: u8,
+}
+
+impl Rank {
+    /// The effective priority is the lower of asked and allowed (TS 24.380 6.3.5.4.4).
+    pub(super) fn of(who: &Participant, asked: Option<u8>) -> Self {
+        let priority = asked.map_or(who.priority, |asked| asked.min(who.priority));
+        Self { urgency: who.urgency, priority }
+    }
+
+    /// A higher number alone does not pre-empt: it takes more urgency, or crossing the threshold.
+    pub(super) fn preempts(self, other: Self, policy: &Policy) -> bool {
+        let tier = |rank: Self| (rank.urgency, rank.priority >= policy.preempt_priority);
+        tier(self) > tier(other)
+    }
+}
+
+/// A request that waits for the floor or holds it.
+#[derive(Clone, Debug)]
+pub(super) struct Claim {
+    pub(super) leg: LegId,
+    pub(super) ssrc: Ssrc,
+    pub(super) asked: Option<u8>,
+    pub(super) rank: Rank,
+    /// When the request arrived.
+    pub(super) since: Time,
+    pub(super) track: Option<Box<[u8]>>,
+    pub(super) location: Option<Location>,
+}
+
+impl Claim {
+    /// Sorts the better claim first: the higher rank, else the earlier.
+    pub(super) fn precedence(&self) -> (Reverse<Rank>, Time) {
+        (Reverse(self.rank), self.since)
+    }
+
+    pub(super) fn track(&self) -> Option<TrackInfo<'_>> {
+        self.track.as_deref().and_then(TrackInfo::parse)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Waiting {
+    pub(super) claim: Claim,
+    /// It had the talker revoked, so it may wait even if the queue is full.
+    pub(super) preempting: bool,
+    /// The position that its client last heard.
+    pub(super) told: Option<u8>,
+}
+
+/// The waiting requests, best first. It is short, so a scan beats an index.
+#[derive(Debug, Default)]
+pub(super) struct Queue(Vec<Waiting>);
+
+impl Queue {
+    /// Puts a claim behind all those of higher rank, and those of equal rank that came before it.
+    pub(super) fn insert(&mut self, claim: Claim, preempting: bool) {
+        let at = self.0.partition_point(|other| other.claim.precedence() <= claim.precedence());
+        self.0.insert(at, Waiting { claim, preempting, told: None });
+    }
+
+    pub(super) fn remove(&mut self, leg: LegId) -> Option<Waiting> {
+        let at = self.0.iter().position(|waiting| waiting.claim.leg == leg)?;
+        Some(self.0.remove(at))
+    }
+
+    pub(super) fn head(&self) -> Option<&Waiting> {
+        self.0.first()
+    }
+
+    pub(super) fn pop_head(&mut self) -> Option<Waiting> {
+        (!self.0.is_empty()).then(|| self.0.remove(0))
+    }
+
+    /// Takes out the last request if the queue is longer than `limit`.
+    pub(super) fn pop_excess(&mut self, limit: usize) -> Option<Waiting> {
+        let too_long = self.0.len() > limit;
+        self.0.pop_if(|last| too_long && !last.preempting)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Each request with its position, counted from 1.
+    pub(super) fn positions(&mut self) -> impl Iterator<Item = (u8, &mut Waiting)> {
+        (1..=u8::MAX).zip(&mut self.0)
+    }
+
+    pub(super) fn find(&mut self, leg: LegId) -> Option<(u8, &mut Waiting)> {
+        self.positions().find(|(_, waiting)| waiting.claim.leg == leg)
+    }
+}

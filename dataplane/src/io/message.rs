@@ -1,0 +1,123 @@
+//! Socket addresses and control messages, in the kernel's layout.
+
+use std::mem::{offset_of, size_of};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::time::Duration;
+
+/// Room for a source address of either IP version, rounded up so that what follows is aligned.
+pub(super) const NAME_LEN: usize = 32;
+/// Room for the one control message that is asked for: the arrival time.
+pub(super) const CONTROL_LEN: usize = 32;
+
+const CONTROL_HEADER: usize = size_of::<libc::cmsghdr>();
+
+/// A `sockaddr_in` or `sockaddr_in6`.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(8))]
+pub(super) struct Name(pub(super) [u8; NAME_LEN]);
+
+impl Name {
+    /// Writes `address`, and returns its length.
+    pub(super) fn set(&mut self, address: SocketAddr) -> libc::socklen_t {
+        let family = if address.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
+        self.0 = [0; NAME_LEN];
+        self.0[..2].copy_from_slice(&(family as u16).to_ne_bytes());
+        self.0[2..4].copy_from_slice(&address.port().to_be_bytes());
+        match address {
+            SocketAddr::V4(v4) => {
+                self.0[4..8].copy_from_slice(&v4.ip().octets());
+                size_of::<libc::sockaddr_in>() as _
+            }
+            SocketAddr::V6(v6) => {
+                self.0[8..24].copy_from_slice(&v6.ip().octets());
+                self.0[24..28].copy_from_slice(&v6.scope_id().to_ne_bytes());
+                size_of::<libc::sockaddr_in6>() as _
+            }
+        }
+    }
+}
+
+fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
+    bytes.get(at..)?.first_chunk().copied()
+}
+
+/// The address in a `sockaddr`. The flow label is left out, so that it compares with a leg's.
+pub(super) fn source(name: &[u8]) -> Option<SocketAddr> {
+    let port = u16::from_be_bytes(field(name, 2)?);
+    match i32::from(u16::from_ne_bytes(field(name, 0)?)) {
+        libc::AF_INET => Some((field::<4>(name, 4)?, port).into()),
+        libc::AF_INET6 => {
+            let (ip, scope) = (Ipv6Addr::from(field::<16>(name, 8)?), field(name, 24)?);
+            Some(SocketAddrV6::new(ip, port, 0, u32::from_ne_bytes(scope)).into())
+        }
+        _ => None,
+    }
+}
+
+/// The time in a leading `SCM_TIMESTAMPNS` message.
+pub(super) fn stamp(control: &[u8]) -> Option<Duration> {
+    let kind = i32::from_ne_bytes(field(control, offset_of!(libc::cmsghdr, cmsg_type))?);
+    let time = control.get(CONTROL_HEADER..).filter(|_| kind == libc::SCM_TIMESTAMPNS)?;
+    let seconds = libc::c_long::from_ne_bytes(field(time, 0)?);
+    let nanos = libc::c_long::from_ne_bytes(field(time, size_of::<libc::c_long>())?);
+    Some(Duration::new(seconds.try_into().ok()?, nanos.try_into().ok()?))
+}
+
+/// A control message that makes a wildcard socket send from one address.
+#[repr(C, align(8))]
+pub(super) struct SourceControl {
+    bytes: [u8; 40],
+    len: usize,
+}
+
+impl SourceControl {
+    pub(super) fn new(source: IpAddr) -> Self {
+        let mut bytes = [0; 40];
+        let mut put = |at: usize, value: &[u8]| bytes[at..][..value.len()].copy_from_slice(value);
+        let (level, kind, size) = match source {
+            IpAddr::V4(ip) => {
+                put(CONTROL_HEADER + offset_of!(libc::in_pktinfo, ipi_spec_dst), &ip.octets());
+                (libc::IPPROTO_IP, libc::IP_PKTINFO, size_of::<libc::in_pktinfo>())
+            }
+            IpAddr::V6(ip) => {
+                put(CONTROL_HEADER + offset_of!(libc::in6_pktinfo, ipi6_addr), &ip.octets());
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, size_of::<libc::in6_pktinfo>())
+            }
+        };
+        let len = CONTROL_HEADER + size;
+        put(0, &len.to_ne_bytes());
+        put(offset_of!(libc::cmsghdr, cmsg_level), &level.to_ne_bytes());
+        put(offset_of!(libc::cmsghdr, cmsg_type), &kind.to_ne_bytes());
+        Self { bytes, len }
+    }
+
+    pub(super) fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
+/// A header that points nowhere.
+pub(super) fn empty_header() -> libc::msghdr {
+    // SAFETY: a `msghdr` holds only integers and raw pointers, for which zero is valid.
+    unsafe { std::mem::zeroed() }
+}
+
+/// Fills `header` for a send. It keeps pointers to the other arguments.
+pub(super) fn address_header(
+    header: &mut libc::msghdr,
+    (name, name_len): (&Name, libc::socklen_t),
+    payload: &libc::iovec,
+    control: &[u8],
+) {
+    header.msg_name = std::ptr::from_ref(name).cast_mut().cast();
+    header.msg_namelen = name_len;
+    header.msg_iov = std::ptr::from_ref(payload).cast_mut();
+    header.msg_iovlen = 1;
+    header.msg_control = control.as_ptr().cast_mut().cast();
+    header.msg_controllen = control.len() as _;
+}
+
+/// Points at bytes that the kernel will only read.
+pub(super) fn iovec(payload: &[u8]) -> libc::iovec {
+    libc::iovec { iov_base: payload.as_ptr().cast_mut().cast(), iov_len: payload.len() }
+}

@@ -1,0 +1,210 @@
+//! The router's UDP ports: a media port and a floor port for each worker, in each IP version.
+//!
+//! Only its own worker reads a socket, but any worker may send from it. So a leg always hears from
+//! the address it was given, wherever its call runs, and no copy is handed from thread to thread.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::message::SourceControl;
+use crate::engine::{Path, Port};
+use crate::handle::{Config, StartError};
+use crate::ids::WorkerId;
+use crate::route::Flow;
+
+/// A ring keeps its sockets bound for a moment after its process has died.
+const BIND_PATIENCE: Duration = Duration::from_secs(2);
+/// How often a free port is picked anew when it turns out to be taken in the other IP version.
+const PORT_PICKS: usize = 32;
+
+pub(crate) struct Sockets {
+    /// By worker, then flow, then IP version: see [`slot`].
+    slots: Vec<Option<Socket>>,
+    /// By worker, then flow.
+    ports: Vec<u16>,
+    addresses: Vec<IpAddr>,
+    /// By IP version: the address that a wildcard socket sends from.
+    sources: [Option<SourceControl>; 2],
+}
+
+fn slot(port: Port, ipv6: bool) -> usize {
+    port.worker.index() * 4 + port.flow as usize * 2 + usize::from(ipv6)
+}
+
+impl Sockets {
+    pub(crate) fn bind(config: &Config) -> Result<Self, StartError> {
+        let addresses = bind_addresses(&config.bind);
+        let mut sockets = Self { slots: vec![], ports: vec![], addresses, sources: [None, None] };
+        for n in 0..u32::from(config.workers) * 2 {
+            let port = if config.port == 0 { 0 } else { u32::from(config.port) + n };
+            let port = u16::try_from(port).map_err(|_| StartError::PortRange)?;
+            let (port, bound) = bind_port(&sockets.addresses, port, config)?;
+            sockets.ports.push(port);
+            sockets.slots.extend(bound);
+        }
+        for &ip in &config.advertise {
+            let wildcard = |it: &IpAddr| it.is_unspecified() && it.is_ipv6() == ip.is_ipv6();
+            // Behind a NAT the advertised address is not this host's, and the route decides.
+            if sockets.addresses.iter().any(wildcard) && UdpSocket::bind((ip, 0)).is_ok() {
+                sockets.sources[usize::from(ip.is_ipv6())] = Some(SourceControl::new(ip));
+            }
+        }
+        if let Some(socket) = sockets.slots.iter().flatten().next() {
+            warn_if_capped(socket, config.socket_buffer);
+        }
+        Ok(sockets)
+    }
+
+    /// The addresses that are bound, at most one for each IP version.
+    pub(crate) fn addresses(&self) -> &[IpAddr] {
+        &self.addresses
+    }
+
+    pub(crate) fn port(&self, worker: WorkerId, flow: Flow) -> Option<u16> {
+        self.ports.get(worker.index() * 2 + flow as usize).copied()
+    }
+
+    /// Every slot's descriptor, or -1 where an IP version is not served.
+    pub(super) fn descriptors(&self) -> Vec<RawFd> {
+        self.slots.iter().map(|socket| socket.as_ref().map_or(-1, Socket::as_raw_fd)).collect()
+    }
+
+    pub(super) fn get(&self, slot: usize) -> Option<&Socket> {
+        self.slots.get(slot)?.as_ref()
+    }
+
+    /// The slots that `worker` reads.
+    pub(super) fn slots_of(&self, worker: WorkerId) -> impl Iterator<Item = usize> {
+        let first = slot(Port { worker, flow: Flow::Media }, false);
+        (first..first + 4).filter(|slot| self.get(*slot).is_some())
+    }
+
+    pub(super) fn flow_of(slot: usize) -> Flow {
+        if slot & 2 == 0 { Flow::Media } else { Flow::Floor }
+    }
+
+    /// The slot that a copy leaves by, and the control message that goes with it, if any.
+    pub(super) fn exit(&self, to: &Path) -> (usize, &[u8]) {
+        let ipv6 = to.address.is_ipv6();
+        let source = self.sources[usize::from(ipv6)].as_ref();
+        (slot(to.from, ipv6), source.map_or(&[], SourceControl::as_bytes))
+    }
+
+    /// How many datagrams the kernel has dropped on their way to any of the sockets.
+    pub(crate) fn kernel_drops(&self) -> u64 {
+        self.slots.iter().flatten().map(|socket| u64::from(drops(socket))).sum()
+    }
+}
+
+/// `::` alone means both IP versions, or IPv4 on a host that has no IPv6.
+fn bind_addresses(wanted: &[IpAddr]) -> Vec<IpAddr> {
+    let mut addresses = wanted.to_vec();
+    if let [any @ IpAddr::V6(_)] = *wanted
+        && any.is_unspecified()
+    {
+        addresses.insert(0, Ipv4Addr::UNSPECIFIED.into());
+        if Socket::new(Domain::IPV6, Type::DGRAM, None).is_err() || !has_ipv6_address() {
+            tracing::warn!("IPv6 is disabled on this host, so only IPv4 is served");
+            addresses.pop();
+        }
+    }
+    addresses
+}
+
+/// With `disable_ipv6` set, sockets still open and `::` still binds, but no address is listed.
+fn has_ipv6_address() -> bool {
+    !std::fs::read("/proc/thread-self/net/if_inet6").is_ok_and(|listed| listed.is_empty())
+}
+
+/// One port number on every address. 0 picks a free one.
+fn bind_port(
+    addresses: &[IpAddr],
+    wanted: u16,
+    config: &Config,
+) -> Result<(u16, [Option<Socket>; 2]), StartError> {
+    let attempt = || {
+        let (mut port, mut bound) = (wanted, [None, None]);
+        for &ip in addresses {
+            let address = SocketAddr::new(ip, port);
+            let opened = open(address, config).and_then(|it| Ok((it.local_addr()?, it)));
+            let (local, socket) = opened.map_err(|source| StartError::Bind { address, source })?;
+            port = local.as_socket().map_or(port, |local| local.port());
+            bound[usize::from(ip.is_ipv6())] = Some(socket);
+        }
+        Ok((port, bound))
+    };
+    let (start, mut picks) = (Instant::now(), 0);
+    loop {
+        match attempt() {
+            Err(StartError::Bind { source, .. })
+                if source.kind() == io::ErrorKind::AddrInUse
+                    && picks < PORT_PICKS
+                    && start.elapsed() < BIND_PATIENCE =>
+            {
+                if wanted == 0 {
+                    picks += 1
+                } else {
+                    std::thread::sleep(Duration::from_millis(5))
+                }
+            }
+            done => return done,
+        }
+    }
+}
+
+fn open(address: SocketAddr, config: &Config) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, Some(Protocol::UDP))?;
+    socket.set_nonblocking(true)?;
+    let traffic_class = u32::from(config.dscp) << 2;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+        socket.set_tclass_v6(traffic_class)?;
+    } else {
+        socket.set_tos_v4(traffic_class)?;
+    }
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
+    let size = i32::try_from(config.socket_buffer).unwrap_or(i32::MAX);
+    // The first of each pair ignores the host's limit, and needs CAP_NET_ADMIN.
+    for (forced, capped) in
+        [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
+    {
+        set_option(&socket, libc::SOL_SOCKET, forced, size)
+            .or_else(|_| set_option(&socket, libc::SOL_SOCKET, capped, size))?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+fn warn_if_capped(socket: &Socket, wanted: usize) {
+    let sizes = [("rmem_max", socket.recv_buffer_size()), ("wmem_max", socket.send_buffer_size())];
+    for (limit, size) in sizes {
+        // The kernel reports twice what it granted, the other half being for its bookkeeping.
+        if let Some(granted) = size.ok().map(|size| size / 2).filter(|size| *size < wanted) {
+            tracing::warn!(
+                "the kernel caps a socket buffer at {granted} bytes, so a burst may be dropped; \
+                 raise the limit with `sysctl -w net.core.{limit}={wanted}`"
+            );
+        }
+    }
+}
+
+pub(super) fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
+    let (pointer, len) = ((&raw const value).cast(), size_of_val(&value) as _);
+    // SAFETY: the pointer and the length describe `value`, which outlives the call.
+    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, len) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+fn drops(socket: &Socket) -> u32 {
+    let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let (fd, mut len) = (socket.as_raw_fd(), size_of_val(&info) as libc::socklen_t);
+    // SAFETY: the kernel writes at most `len` bytes to `info`. On failure it stays zero.
+    unsafe {
+        libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, info.as_mut_ptr().cast(), &mut len)
+    };
+    info[libc::SK_MEMINFO_DROPS as usize]
+}

@@ -1,0 +1,241 @@
+//! The `uring` back end: multishot receive into buffer rings, and a slice of sends per system call.
+//!
+//! Sends carry `MSG_DONTWAIT`, so each succeeds or fails within the submission and nothing is ever
+//! in flight. Only failures complete visibly. Needs Linux 6.1.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::{IoUring, cqueue, opcode, squeue};
+
+use super::buffer_ring::BufferRing;
+use super::message::{self, CONTROL_LEN, NAME_LEN, Name};
+use super::{Backend, Received, Sockets, count_failed_send, count_unreadable, during};
+use crate::engine::{Destination, SLICE};
+use crate::ids::WorkerId;
+use crate::packet::{HEADROOM, Pool};
+use crate::route::Flow;
+use crate::stats::{DropReason, Stats};
+
+/// Completions are tagged with these, or with the slot of the socket that received.
+const SEND: u64 = u64::MAX;
+const DOORBELL: u64 = u64::MAX - 1;
+
+const COMPLETIONS: u32 = 512;
+
+pub(super) struct Uring {
+    ring: IoUring,
+    sockets: Arc<Sockets>,
+    doorbell: RawFd,
+    /// By flow, so that a flood of media cannot leave floor messages without a buffer.
+    buffers: [BufferRing; 2],
+    /// Tells the kernel how much of each buffer to leave for the address and the arrival time.
+    layout: Box<libc::msghdr>,
+    /// The tags of the multishot requests that have ended, as when the buffers ran out.
+    unarmed: Vec<u64>,
+    names: Vec<Name>,
+    headers: Vec<libc::msghdr>,
+    /// A submission failed and left entries with stale pointers, so the ring is never entered again.
+    broken: Option<io::Error>,
+}
+
+impl Uring {
+    pub(super) fn new(
+        worker: WorkerId,
+        sockets: Arc<Sockets>,
+        doorbell: BorrowedFd<'_>,
+        pool: Pool,
+    ) -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETIONS)
+            .build(SLICE as u32)
+            .map_err(|error| explain("io_uring_setup", error))?;
+        let registered = ring.submitter().register_files(&sockets.descriptors());
+        registered.map_err(|error| explain("registering the sockets", error))?;
+        let mut layout = Box::new(message::empty_header());
+        (layout.msg_namelen, layout.msg_controllen) = (NAME_LEN as _, CONTROL_LEN as _);
+        let mut uring = Self {
+            ring,
+            doorbell: doorbell.as_raw_fd(),
+            buffers: [BufferRing::new(pool.clone())?, BufferRing::new(pool)?],
+            layout,
+            unarmed: sockets.slots_of(worker).map(|slot| slot as u64).chain([DOORBELL]).collect(),
+            sockets,
+            names: vec![Name::default(); SLICE],
+            headers: vec![message::empty_header(); SLICE],
+            broken: None,
+        };
+        for (group, buffers) in (0..).zip(&uring.buffers) {
+            // SAFETY: `drop` unregisters both groups before their buffers go.
+            let registered = unsafe { buffers.register(&uring.ring, group) };
+            registered.map_err(|error| explain("registering the buffer ring", error))?;
+        }
+        uring.arm().map_err(|error| explain("io_uring_enter", error))?;
+        Ok(uring)
+    }
+
+    fn arm(&mut self) -> io::Result<()> {
+        while let Some(tag) = self.unarmed.pop() {
+            let entry = if tag == DOORBELL {
+                opcode::PollAdd::new(Fd(self.doorbell), libc::POLLIN as u32).multi(true).build()
+            } else {
+                let group = Sockets::flow_of(tag as usize) as u16;
+                opcode::RecvMsgMulti::new(Fixed(tag as u32), &raw const *self.layout, group).build()
+            };
+            // SAFETY: the layout is boxed and lives as long as the ring.
+            unsafe { self.ring.submission().push(&entry.user_data(tag)) }
+                .map_err(io::Error::other)?;
+        }
+        self.submit()
+    }
+
+    /// Returns only when the kernel has taken every entry.
+    fn submit(&mut self) -> io::Result<()> {
+        while !self.ring.submission().is_empty() {
+            self.ring.submit().or_else(passing)?;
+        }
+        Ok(())
+    }
+
+    fn wait(&mut self, timeout: Option<Duration>) -> io::Result<usize> {
+        match timeout {
+            None => self.ring.submit_and_wait(1),
+            // Busy: the kernel is entered only if it has input to hand over.
+            Some(Duration::ZERO) => {
+                let queue = self.ring.submission();
+                let pending = queue.taskrun() || queue.cq_overflow();
+                drop(queue);
+                if pending { self.ring.submit() } else { Ok(0) }
+            }
+            Some(timeout) => {
+                let timeout = Timespec::from(timeout);
+                self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
+            }
+        }
+    }
+
+    fn reap(&mut self, batch: &mut Vec<Received>, stats: &mut Stats) -> io::Result<()> {
+        for completion in self.ring.completion() {
+            let (tag, result) = (completion.user_data(), completion.result());
+            if tag == SEND {
+                stats.sent -= 1;
+                count_failed_send(stats, -result);
+                continue;
+            }
+            if !cqueue::more(completion.flags()) {
+                // Arming such a request again would only spin.
+                if [libc::EINVAL, libc::EBADF, libc::EOPNOTSUPP].contains(&-result) {
+                    return Err(during("multishot receive")(io::Error::from_raw_os_error(-result)));
+                }
+                self.unarmed.push(tag);
+            }
+            let Some(id) = cqueue::buffer_select(completion.flags()) else { continue };
+            let port: Flow = Sockets::flow_of(tag as usize);
+            let Some(mut packet) = self.buffers[port as usize].take(id) else { continue };
+            let filled = usize::try_from(result).ok().and_then(|len| packet.buffer().get(..len));
+            let Some(Ok(out)) = filled.map(|it| RecvMsgOut::parse(it, &self.layout)) else {
+                continue;
+            };
+            match message::source(out.name_data()) {
+                Some(source) if !out.is_payload_truncated() => {
+                    let (stamp, len) =
+                        (message::stamp(out.control_data()), out.payload_data().len());
+                    let packet = packet.filled(HEADROOM..HEADROOM + len);
+                    batch.push(Received { packet, source, port, stamp });
+                }
+                _ => count_unreadable(stats, DropReason::TooLarge),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Backend for Uring {
+    fn receive(
+        &mut self,
+        timeout: Option<Duration>,
+        batch: &mut Vec<Received>,
+        stats: &mut Stats,
+    ) -> io::Result<()> {
+        if let Some(error) = self.broken.take() {
+            return Err(during("io_uring_enter")(error));
+        }
+        self.arm()?;
+        self.wait(timeout).or_else(passing).map_err(during("io_uring_enter"))?;
+        self.reap(batch, stats)
+    }
+
+    fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
+        let iovec = message::iovec(payload);
+        let mut to = to.into_iter().flatten().filter_map(Destination::path).peekable();
+        while to.peek().is_some() && self.broken.is_none() {
+            let mut queue = self.ring.submission();
+            for ((name, header), next) in self.names.iter_mut().zip(&mut self.headers).zip(&mut to)
+            {
+                let (slot, control) = self.sockets.exit(next);
+                let (socket, len) = (Fixed(slot as u32), name.set(next.address));
+                let entry = if control.is_empty() {
+                    opcode::Send::new(socket, payload.as_ptr(), payload.len() as u32)
+                        .dest_addr(std::ptr::from_ref(name).cast())
+                        .dest_addr_len(len)
+                        .flags(libc::MSG_DONTWAIT)
+                        .build()
+                } else {
+                    message::address_header(header, (name, len), &iovec, control);
+                    opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
+                };
+                let entry = entry.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND);
+                // SAFETY: all that the entry points to outlives `submit` below, within which the
+                // send ends. If that fails, `broken` keeps the entry from ever being read.
+                match unsafe { queue.push(&entry) } {
+                    Ok(()) => stats.sent += 1,
+                    Err(_) => count_failed_send(stats, libc::EAGAIN),
+                }
+            }
+            drop(queue);
+            self.broken = self.submit().err();
+        }
+    }
+}
+
+impl Drop for Uring {
+    fn drop(&mut self) {
+        let submitter = self.ring.submitter();
+        for group in [0, 1] {
+            let _ = submitter.unregister_buf_ring(group);
+        }
+        // The kernel tears a ring down at leisure. This frees the ports now.
+        let patience = Timespec::from(Duration::from_millis(100));
+        let _ = submitter.register_sync_cancel(Some(patience), CancelBuilder::any());
+        let _ = submitter.unregister_files();
+    }
+}
+
+/// Lets through the errors that only mean "not now".
+fn passing(error: io::Error) -> io::Result<usize> {
+    match error.raw_os_error() {
+        Some(libc::EINTR | libc::ETIME | libc::EAGAIN | libc::EBUSY) => Ok(0),
+        _ => Err(error),
+    }
+}
+
+fn explain(step: &str, error: io::Error) -> io::Error {
+    let hint = match error.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES) => {
+            "; a seccomp profile or the sysctl kernel.io_uring_disabled forbids it"
+        }
+        Some(libc::ENOSYS) => "; the kernel lacks it, or a seccomp profile hides it",
+        Some(libc::EINVAL) => "; it needs Linux 6.1 or later",
+        Some(libc::ENOMEM) => "; the locked-memory limit (`ulimit -l`) may be too low",
+        Some(libc::EMFILE) => "; the descriptor limit (`ulimit -n`) is too low",
+        _ => "",
+    };
+    io::Error::new(error.kind(), format!("{step}: {error}{hint}"))
+}

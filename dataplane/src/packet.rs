@@ -1,0 +1,74 @@
+//! Pooled receive buffers. A datagram lands in one, and every copy is sent from there.
+
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+
+use crossbeam::queue::ArrayQueue;
+
+/// The longest datagram that is forwarded, in octets: well above an Ethernet MTU.
+pub(crate) const MAX_DATAGRAM: usize = 2048;
+
+/// Room before the datagram, where io_uring puts its source address and arrival time.
+pub(crate) const HEADROOM: usize = 80;
+
+/// Spare buffers kept after a burst; more than this go back to the allocator.
+const SPARE_BUFFERS: usize = 2048;
+
+/// Buffers are made on demand, so the pool is as large as the deepest backlog has been. Every
+/// queue that holds packets is bounded, and that bounds the pool.
+#[derive(Clone)]
+pub(crate) struct Pool(Arc<ArrayQueue<Box<[u8]>>>);
+
+impl Pool {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(ArrayQueue::new(SPARE_BUFFERS)))
+    }
+
+    /// An empty packet whose buffer is ready to be received into.
+    pub(crate) fn take(&self) -> Packet {
+        let buffer = self.0.pop().unwrap_or_else(|| vec![0; HEADROOM + MAX_DATAGRAM].into());
+        Packet { buffer, datagram: 0..0, pool: self.clone() }
+    }
+
+    /// A packet holding a copy of `bytes`, unless they are too many.
+    pub(crate) fn copy_of(&self, bytes: &[u8]) -> Option<Packet> {
+        let mut packet = self.take();
+        packet.buffer[..MAX_DATAGRAM].get_mut(..bytes.len())?.copy_from_slice(bytes);
+        Some(packet.filled(0..bytes.len()))
+    }
+}
+
+/// A datagram in its buffer. Dropping it, on any thread, returns the buffer to its pool.
+pub(crate) struct Packet {
+    buffer: Box<[u8]>,
+    datagram: Range<usize>,
+    pool: Pool,
+}
+
+impl Packet {
+    /// The whole buffer, headroom included. Its address is stable while the packet lives.
+    pub(crate) fn buffer(&mut self) -> &mut [u8] {
+        &mut self.buffer
+    }
+
+    /// Says where in the buffer the datagram lies.
+    pub(crate) fn filled(mut self, datagram: Range<usize>) -> Self {
+        self.datagram = datagram;
+        self
+    }
+}
+
+impl Deref for Packet {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.buffer.get(self.datagram.clone()).unwrap_or_default()
+    }
+}
+
+impl Drop for Packet {
+    fn drop(&mut self) {
+        // A full pool hands the buffer back, which frees it.
+        let _ = self.pool.0.push(std::mem::take(&mut self.buffer));
+    }
+}
