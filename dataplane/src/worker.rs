@@ -115,7 +115,9 @@ impl Worker {
     /// Input first, since it is cheap and may be an emergency; then one slice of output.
     pub(crate) fn turn(&mut self) -> io::Result<ControlFlow<()>> {
         let mailbox = &self.world.commons.mailboxes[self.id.index()];
-        let timeout = if !self.engine.has_output() && mailbox.may_sleep() {
+        // Taken before the input and opened after it, so that statistics cover what came earlier.
+        let letter = self.inbox.letters.try_recv().ok();
+        let timeout = if letter.is_none() && !self.engine.has_output() && mailbox.may_sleep() {
             self.engine.deadline().map(|deadline| deadline.since(Clock::now()))
         } else {
             Some(Duration::ZERO)
@@ -138,7 +140,7 @@ impl Worker {
         self.admit_batch(now);
         self.engine.expire(now, &mut self.world);
         self.engine.transmit(now, &mut self.world);
-        Ok(self.inbox.letters.try_recv().map_or(ControlFlow::Continue(()), |it| self.open(it)))
+        Ok(letter.map_or(ControlFlow::Continue(()), |it| self.open(it)))
     }
 
     /// Media and floor messages come from different sockets. Each keeps its order, and the two are

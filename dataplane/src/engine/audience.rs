@@ -83,7 +83,7 @@ pub(super) struct Audience {
     /// By whether the leg may request the floor, since Taken says so.
     announcements: [Announcement; 2],
     /// The talker, who is left out of the announcement.
-    unannounced: Option<LegId>,
+    talker: Option<LegId>,
 }
 
 impl Audience {
@@ -124,10 +124,14 @@ impl Audience {
         self.announcements.iter().map(|to| to.roster.unserved()).sum()
     }
 
+    pub(super) fn has_taken_to_send(&self) -> bool {
+        self.talker.is_some() && self.unannounced() > 0
+    }
+
     /// Sends the next slice of the announcement, and returns its size.
     pub(super) fn announce_slice(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
         let pending = self.announcements.iter_mut().filter(|to| to.roster.unserved() > 0);
-        pending.map(|to| cx.send(&to.message, to.roster.next(SLICE, self.unannounced))).sum()
+        pending.map(|to| cx.send(&to.message, to.roster.next(SLICE, self.talker))).sum()
     }
 }
 
@@ -162,7 +166,7 @@ impl<O: Output> Outlet for Courier<'_, '_, O> {
 
     fn announce(&mut self, except: Option<LegId>, notice: Notice<'_>) {
         self.finish_short_announcement();
-        self.audience.unannounced = except;
+        self.audience.talker = except;
         for (may_request, to) in [false, true].into_iter().zip(&mut self.audience.announcements) {
             to.roster.begin();
             if to.roster.unserved() > 0 {

@@ -95,7 +95,7 @@ impl Call {
         self.audience.set(leg, Some(reach));
         let (floor, now, mut out) = self.floor(cx);
         if let Some(from) = from {
-            floor.reseat(now, leg, from.standing, route.participant.receive_only, &mut out);
+            floor.reseat(now, leg, from.standing, &route.participant, &mut out);
         }
         floor.seat(now, leg, route.participant, signalled, &mut out);
     }
@@ -188,9 +188,14 @@ impl Call {
         })
     }
 
-    /// Sends one slice, of Taken or Idle before any media, and returns its size.
+    /// Sends one slice and returns its size. Taken goes before any media, and Idle after it, since
+    /// a client that has heard Idle discards the end of the burst.
     pub(super) fn transmit(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
-        if self.audience.unannounced() > 0 {
+        if self.current.is_none() {
+            self.drop_stale(cx);
+        }
+        let has_media = self.current.is_some() || !self.backlog.is_empty();
+        if !has_media || self.audience.has_taken_to_send() {
             return self.audience.announce_slice(cx);
         }
         let listeners = &mut self.audience.listeners;
@@ -210,7 +215,6 @@ impl Call {
             let delay = cx.out.now().since(media.arrived);
             cx.shared.stats.record(Latency::Forward, media.urgency, delay);
             cx.shared.stats.forwarded += 1;
-            self.drop_stale(cx);
         }
         copies
     }

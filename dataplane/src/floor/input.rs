@@ -8,7 +8,7 @@ use super::{Floor, Outlet, Says, Seat, Urgency};
 use crate::ids::LegId;
 use crate::time::Time;
 use crate::wire::Ssrc;
-use crate::wire::floor::{DenyCause, Kind, Location, Message, NOT_QUEUED, RevokeCause};
+use crate::wire::floor::{DenyCause, Kind, Location, Message, NOT_QUEUED, Purpose, RevokeCause};
 
 /// Media and floor messages take different paths, so media may trail the end of its burst.
 /// For this long that is no offence.
@@ -78,6 +78,13 @@ impl Floor {
                 let (position, priority) = place.unwrap_or((NOT_QUEUED, 0));
                 self.tell(leg, Says::Position { position, priority }, track, out);
             }
+            Kind::QueuedRequests if message.purpose() == Some(Purpose::CancelRequest) => {
+                if message.ack_required {
+                    self.tell(leg, Says::Ack(Kind::QueuedRequests), track, out);
+                }
+                let result = self.cancel_queued(leg, message.queued_users(), out);
+                self.tell(leg, Says::CancelResult(result), track, out);
+            }
             // This server asks for no Ack, but some clients send them to hold a NAT binding.
             Kind::Ack => {}
             _ => return false,
@@ -98,7 +105,7 @@ impl Floor {
         if !self.talker_is(leg) {
             let Some(seat) = self.seats.get(&leg) else { return Verdict::Refused };
             if self.policy.full_duplex {
-                return Verdict::Forward;
+                return if seat.who.receive_only { Verdict::Refused } else { Verdict::Forward };
             }
             if seat.signalled {
                 return self.media_without_permission(now, arrived, leg, out);
@@ -190,7 +197,7 @@ impl Floor {
             return Err(DenyCause::FloorTaken);
         }
         // An urgent request enters a full queue, and the last in it is denied instead.
-        if !urgent && self.queue.len() >= self.policy.max_queue.into() {
+        if !urgent && self.queue.ordinary() >= self.policy.max_queue.into() {
             return Err(DenyCause::QueueFull);
         }
         Ok(Admission::Queue)

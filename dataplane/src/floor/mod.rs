@@ -9,11 +9,14 @@
 //! | Floor Taken | a `talker` |
 //! | pending Floor Revoke | a `talker` that is `revoked` |
 
+mod cancel;
 mod input;
 mod notice;
 mod policy;
 mod queue;
 mod seating;
+#[cfg(test)]
+mod tests;
 mod timers;
 
 use std::collections::VecDeque;

@@ -5,7 +5,8 @@ use crate::ids::LegId;
 use crate::time::Time;
 use crate::wire::Ssrc;
 use crate::wire::floor::{
-    self, DenyCause, Field, Indicator, Kind, Location, RevokeCause, Source, TrackInfo,
+    self, CancelResult, DenyCause, Field, Indicator, Kind, Location, Purpose, RevokeCause, Source,
+    TrackInfo,
 };
 
 /// Takes everything that a floor puts out.
@@ -46,6 +47,8 @@ pub(crate) enum Says<'a> {
     Deny(DenyCause),
     Revoke(RevokeCause),
     Position { position: u8, priority: u8 },
+    Cancelled,
+    CancelResult(CancelResult),
     Ack(Kind),
 }
 
@@ -101,6 +104,18 @@ impl Notice<'_> {
             Says::Position { position, priority } => write(
                 Kind::QueuePositionInfo,
                 &[Some(Field::QueueInfo { position, priority }), track, indicator],
+            ),
+            Says::Cancelled => write(
+                Kind::QueuedRequests,
+                &[Some(Field::Purpose(Purpose::CancelNotification)), track],
+            ),
+            Says::CancelResult(result) => write(
+                Kind::QueuedRequests,
+                &[
+                    Some(Field::Purpose(Purpose::CancelResult)),
+                    Some(Field::CancelResult(result)),
+                    track,
+                ],
             ),
             Says::Ack(kind) => write(
                 Kind::Ack,

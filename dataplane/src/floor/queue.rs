@@ -86,14 +86,19 @@ impl Queue {
         (!self.0.is_empty()).then(|| self.0.remove(0))
     }
 
-    /// Takes out the last request if the queue is longer than `limit`.
+    /// Takes out the last ordinary request if there are more than `limit`.
     pub(super) fn pop_excess(&mut self, limit: usize) -> Option<Waiting> {
-        let too_long = self.0.len() > limit;
-        self.0.pop_if(|last| too_long && !last.preempting)
+        let last = self.0.iter().rposition(|waiting| !waiting.preempting)?;
+        (self.ordinary() > limit).then(|| self.0.remove(last))
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.0.len()
+    /// How many requests count against the limit: pre-emptors come on top.
+    pub(super) fn ordinary(&self) -> usize {
+        self.0.iter().filter(|waiting| !waiting.preempting).count()
+    }
+
+    pub(super) fn claims(&self) -> impl Iterator<Item = &Claim> {
+        self.0.iter().map(|waiting| &waiting.claim)
     }
 
     /// Each request with its position, counted from 1.

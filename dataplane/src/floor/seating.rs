@@ -34,7 +34,7 @@ impl Floor {
             self.seats.insert(leg, seat);
             return self.tell_state(leg, None, out);
         };
-        seat.signalled = signalled;
+        let has_news = !std::mem::replace(&mut seat.signalled, signalled) && signalled;
         let before = std::mem::replace(&mut seat.who, who);
         let who = &seat.who;
         let barred = who.receive_only;
@@ -57,6 +57,12 @@ impl Floor {
                 }
             }
         }
+        // As plain RTP it could be told nothing.
+        if has_news && self.talker_is(leg) {
+            self.tell_talker(now, out);
+        } else if has_news {
+            self.tell_state(leg, None, out);
+        }
     }
 
     /// Takes a participant out. Follow with [`Self::settle`], once for all who leave together,
@@ -75,25 +81,30 @@ impl Floor {
         now: Time,
         leg: LegId,
         from: Standing,
-        barred: bool,
+        who: &Participant,
         out: &mut impl Outlet,
     ) {
         // Clients drop sequence numbers that run backwards, so carry on from the one ahead.
         if self.seats.is_empty() || from.sequence.wrapping_sub(self.sequence).cast_signed() > 0 {
             self.sequence = from.sequence;
         }
-        self.seats.insert(leg, Seat { rogue: None, ..from.seat });
+        let cut_off = who.receive_only && from.talker.is_some();
+        let ended = if cut_off { Some(now) } else { from.seat.ended };
+        self.seats.insert(leg, Seat { rogue: None, ended, ..from.seat });
         self.news = true;
         if let Some(waiting) = from.waiting {
             self.queue.insert(waiting.claim, waiting.preempting);
         }
         let Some(mut winner) = from.talker else { return };
         // One who may not talk here, as under a broadcast, must not unseat one who may.
-        if barred {
+        if cut_off {
             return self.tell(leg, Says::Revoke(RevokeCause::Preempted), winner.claim.track(), out);
         }
+        winner.claim.rank = Rank::of(who, winner.claim.asked);
         if let Some(loser) = &mut self.talker {
-            if loser.claim.precedence() <= winner.claim.precedence() {
+            // One who is being revoked would only take the other down with it.
+            let order = |talker: &Talker| (talker.revoked.is_some(), talker.claim.precedence());
+            if order(loser) <= order(&winner) {
                 std::mem::swap(loser, &mut winner);
             }
             // No grace: two talkers must never be heard at once.

@@ -1,0 +1,163 @@
+//! Simulated radios on a network that loses, repeats and reorders.
+
+use std::cmp::Reverse;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+const PRIORITIES: [u8; 6] = [0, 0, 0, 9, 200, 0];
+const TICK: u32 = 100;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Radio {
+    #[default]
+    Listening,
+    Asking,
+    Talking,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Flight {
+    Up(Kind),
+    Media,
+    Down(Kind),
+}
+
+struct World {
+    bench: Bench,
+    radios: [Radio; PRIORITIES.len()],
+    /// Each with its leg and the ticks it has yet to travel.
+    flights: Vec<(u8, u64, Flight)>,
+    /// For each packet in turn, the delay of each copy that arrives.
+    fates: std::iter::Cycle<std::vec::IntoIter<Vec<u8>>>,
+    /// The leg that the server has granted and not yet announced the end of.
+    holder: Option<u64>,
+    /// Who waits, in order of arrival.
+    waiting: Vec<u64>,
+}
+
+fn rank(leg: u64) -> (bool, u8) {
+    (leg == 6, PRIORITIES[leg as usize - 1])
+}
+
+impl World {
+    fn launch(&mut self, leg: u64, flight: Flight) {
+        let delays = self.fates.next().unwrap();
+        self.flights.extend(delays.into_iter().map(|delay| (delay, leg, flight)));
+    }
+
+    /// Presses or lets go of a radio's key.
+    fn toggle(&mut self, leg: u64) {
+        let radio = &mut self.radios[leg as usize - 1];
+        let press = *radio == Radio::Listening;
+        *radio = if press { Radio::Asking } else { Radio::Listening };
+        self.launch(leg, Flight::Up(if press { Kind::Request } else { Kind::Release }));
+    }
+
+    fn land(&mut self, leg: u64, flight: Flight) {
+        let radio = &mut self.radios[leg as usize - 1];
+        match flight {
+            Flight::Up(kind) => {
+                if kind == Kind::Release {
+                    self.waiting.retain(|it| *it != leg);
+                } else if self.holder != Some(leg) && !self.waiting.contains(&leg) {
+                    self.waiting.push(leg);
+                }
+                self.bench.input(leg, kind, false, &[]);
+            }
+            Flight::Media => {
+                assert_eq!(self.bench.media(leg) == Verdict::Forward, self.holder == Some(leg));
+            }
+            Flight::Down(Kind::Granted) if *radio == Radio::Asking => *radio = Radio::Talking,
+            // Radio 1 has a stuck key, and ignores Revoke.
+            Flight::Down(Kind::Revoke) if *radio == Radio::Talking && leg != 1 => self.toggle(leg),
+            Flight::Down(Kind::Deny) => *radio = Radio::Listening,
+            Flight::Down(_) => {}
+        }
+        self.check_and_send();
+    }
+
+    fn check_and_send(&mut self) {
+        let mut granted = None;
+        for (_, to, bytes) in std::mem::take(&mut self.bench.post.sent) {
+            let message = decode(&bytes);
+            match (to, message.kind) {
+                (To::Leg(leg), Kind::Granted) if self.holder != Some(leg) => {
+                    let best = self.waiting.iter().min_by_key(|leg| Reverse(rank(**leg)));
+                    assert_eq!(best, Some(&leg), "granted out of turn");
+                    assert_eq!(granted.replace(leg), None, "two grants at once");
+                    self.waiting.retain(|it| *it != leg);
+                }
+                (To::Leg(leg), Kind::Deny) => self.waiting.retain(|it| *it != leg),
+                (To::AllBut(talker), _) => {
+                    assert_eq!(talker, granted.take(), "Taken names who was not granted");
+                    assert!(talker.is_some() || self.waiting.is_empty(), "idle with a queue");
+                    self.holder = talker;
+                }
+                _ => {}
+            }
+            for leg in 1..=6 {
+                if to == To::Leg(leg) || matches!(to, To::AllBut(but) if but != Some(leg)) {
+                    self.launch(leg, Flight::Down(message.kind));
+                }
+            }
+        }
+        assert_eq!(granted, None, "a grant was not announced");
+    }
+
+    fn tick(&mut self) {
+        // Deadlines fall on ticks, so each expiry is checked by itself.
+        self.bench.advance(TICK);
+        self.check_and_send();
+        for (leg, radio) in (1..).zip(self.radios) {
+            if radio == Radio::Talking {
+                self.launch(leg, Flight::Media);
+            }
+        }
+        for (delay, leg, flight) in std::mem::take(&mut self.flights) {
+            match delay.checked_sub(1) {
+                Some(delay) => self.flights.push((delay, leg, flight)),
+                None => self.land(leg, flight),
+            }
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 128,
+        rng_seed: RngSeed::Fixed(24_380),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn one_holder_in_queue_order_and_never_stuck(
+        keys in prop::collection::vec((1..=6u64, 0..12u8), 1..80),
+        fates in prop::collection::vec(prop::collection::vec(0..8u8, 0..3), 1..60),
+        max_queue in 0..5u8,
+    ) {
+        let policy = Policy { max_queue, stop_talking: Some(2000 * MS), ..Policy::default() };
+        let mut bench = Bench::with(policy, &PRIORITIES);
+        bench.seat(3, Participant { queueing: false, ..member(3) });
+        bench.seat(6, Participant { urgency: Urgency::Emergency, ..member(6) });
+        let (radios, fates) = (Default::default(), fates.into_iter().cycle());
+        let mut world =
+            World { bench, radios, flights: vec![], fates, holder: None, waiting: vec![] };
+        for (leg, ticks) in keys {
+            world.toggle(leg);
+            (0..ticks).for_each(|_| world.tick());
+        }
+        // Keys stay as they are. Each radio, and each request in flight, gets T1 + T2 + T3 at most.
+        let mut patience = 12 * 9000 / TICK;
+        while patience > 12 * 9000 / TICK - 20 || world.holder.is_some() {
+            prop_assert!(patience > 0, "stuck with {:?}", world.holder);
+            patience -= 1;
+            world.tick();
+        }
+        world.bench.wait(20_000);
+        prop_assert_eq!(world.bench.request(2), "2:granted *:taken(2)");
+    }
+}

@@ -1,0 +1,140 @@
+//! Joining, leaving, plain RTP legs, and floors that merge.
+
+use super::*;
+
+/// Moves all of `from` into `call`.
+fn merge(call: &mut Bench, mut from: Bench, legs: [Participant; 2]) -> String {
+    for who in legs {
+        let (leg, now) = (LegId(who.identity.parse().unwrap()), call.post.now);
+        let standing = from.floor.unseat(leg).unwrap();
+        call.floor.reseat(now, leg, standing, &who, &mut call.post);
+        call.floor.seat(now, leg, who, true, &mut call.post);
+    }
+    call.settle()
+}
+
+/// Leg 8 has talked since `ms`, and leg 9 waits.
+fn other_call(ms: u32) -> Bench {
+    let mut call = Bench::new(&[]);
+    call.wait(ms);
+    (8..=9).for_each(|leg| drop(call.seat(leg, member(leg))));
+    (8..=9).for_each(|leg| drop(call.request(leg)));
+    call
+}
+
+/// Leg 1 has talked since 100 ms, and it is now 300 ms.
+fn this_call() -> Bench {
+    let mut call = Bench::new(&[0, 0]);
+    call.wait(100);
+    call.request(1);
+    call.wait(200);
+    call
+}
+
+#[test]
+fn a_joiner_is_told_how_the_floor_stands() {
+    let mut call = Bench::new(&[0]);
+    assert_eq!(call.seat(2, member(2)), "2:idle");
+    call.request(1);
+    assert_eq!(call.seat(3, member(3)), "3:taken(1)");
+    assert_eq!(call.seat(3, member(3)), "");
+}
+
+#[test]
+fn a_plain_leg_that_gains_a_floor_channel_is_told_how_the_floor_stands() {
+    let mut call = Bench::taken(Policy::default(), &[0, 0]);
+    assert_eq!(call.seat_plain(3, member(3)), "");
+    assert_eq!(call.seat(3, member(3)), "3:taken(1)");
+}
+
+#[test]
+fn a_leaver_gives_up_the_floor_or_its_place() {
+    let mut call = Bench::taken(Policy::default(), &[0; 5]);
+    (2..=3).for_each(|leg| drop(call.request(leg)));
+    assert_eq!(call.leave(2), "3:queued(1)");
+    assert_eq!(call.leave(1), "3:granted *:taken(3)");
+    assert_eq!(call.leave(3), "*:idle");
+}
+
+#[test]
+fn a_talker_left_alone_for_a_second_is_revoked() {
+    let mut call = Bench::taken(Policy::default(), &[0, 0]);
+    call.leave(2);
+    call.talk(1, 900);
+    call.seat(2, member(2));
+    assert_eq!(call.talk(1, 1100), "");
+    call.leave(2);
+    assert_eq!(call.talk(1, 1000), "@3000 1:revoke(1)");
+}
+
+#[test]
+fn a_member_who_becomes_receive_only_loses_the_floor_or_its_place() {
+    let mut call = Bench::taken(Policy::default(), &[0, 0]);
+    call.request(2);
+    let barred = |leg| Participant { receive_only: true, ..member(leg) };
+    assert_eq!(call.seat(2, barred(2)), "2:deny(5)");
+    assert_eq!(call.seat(1, barred(1)), "1:revoke(3) *:idle");
+    assert_ne!(call.media(1), Verdict::Forward);
+}
+
+#[test]
+fn plain_rtp_takes_the_floor_by_sending_and_gives_it_up_by_silence() {
+    let mut call = Bench::new(&[0]);
+    (2..=3).for_each(|leg| drop(call.seat_plain(leg, member(leg))));
+    assert_eq!([2, 3].map(|leg| call.media(leg)), [Verdict::Forward, Verdict::Refused]);
+    assert_eq!(call.wait(4000), "*:taken(2) @4000 *:idle");
+}
+
+#[test]
+fn plain_rtp_preempts_and_is_preempted_without_grace() {
+    let mut call = Bench::new(&[200]);
+    call.seat_plain(2, member(2));
+    call.seat_plain(3, Participant { urgency: Urgency::Emergency, ..member(3) });
+    call.media(2);
+    assert_eq!(call.request(1), "*:taken(2) 1:granted *:taken(1)");
+    assert_eq!([2, 3].map(|leg| call.media(leg)), [Verdict::Refused, Verdict::Forward]);
+    assert_eq!(call.heard(), "1:revoke(4) *:taken(3)");
+}
+
+#[test]
+fn of_two_merged_talkers_the_earlier_goes_on_and_the_queue_comes_along() {
+    let heard = merge(&mut this_call(), other_call(200), [8, 9].map(member));
+    assert_eq!(heard, "8:revoke(4) *:taken(1) 9:queued(1)");
+    let mut call = this_call();
+    let heard = merge(&mut call, other_call(0), [8, 9].map(member));
+    assert_eq!(heard, "1:revoke(4) *:taken(8) 9:queued(1)");
+    assert_eq!([1, 8].map(|leg| call.media(leg)), [Verdict::Late, Verdict::Forward]);
+}
+
+#[test]
+fn of_two_merged_talkers_the_higher_rank_on_the_merged_floor_goes_on() {
+    let legs = [Participant { priority: 1, ..member(8) }, member(9)];
+    assert_eq!(
+        merge(&mut this_call(), other_call(200), legs),
+        "1:revoke(4) *:taken(8) 9:queued(1)"
+    );
+}
+
+#[test]
+fn a_talker_who_is_being_revoked_never_unseats_another() {
+    let mut other = other_call(0);
+    other.seat(7, Participant { priority: 200, ..member(7) });
+    assert!(other.request(7).starts_with("8:revoke(4)"));
+    assert_eq!(merge(&mut this_call(), other, [8, 9].map(member)), "*:taken(1) 9:queued(1)");
+}
+
+#[test]
+fn a_receive_only_arrival_never_unseats_the_talker() {
+    let legs = [8, 9].map(|leg| Participant { receive_only: true, priority: 255, ..member(leg) });
+    let mut call = this_call();
+    assert_eq!(merge(&mut call, other_call(0), legs), "8:revoke(4) 9:deny(5) *:taken(1)");
+    assert_eq!((call.media(8), call.heard()), (Verdict::Late, String::new()));
+}
+
+#[test]
+fn sequence_numbers_do_not_run_backwards_in_a_merge() {
+    let (mut call, mut other) = (this_call(), other_call(0));
+    other.floor.sequence = 500;
+    merge(&mut call, other, [8, 9].map(member));
+    assert_eq!(call.message(1).sequence(), Some(501));
+}
