@@ -56,10 +56,11 @@ impl Dispatcher {
             }
         }
         let mut departures = BTreeMap::<WorkerId, Vec<Departure>>::new();
+        let mut removals = BTreeMap::<WorkerId, Vec<LegId>>::new();
         for (leg, route) in legs {
             let Some(route) = route else {
                 let knowing = self.legs.remove(&leg).into_iter().flat_map(|it| self.knowing(it));
-                prepare.extend(knowing.map(|worker| (worker, Order::RemoveLeg(leg))));
+                knowing.for_each(|worker| removals.entry(worker).or_default().push(leg));
                 continue;
             };
             let Some(&worker) = self.calls.get(&route.call) else { continue };
@@ -77,6 +78,7 @@ impl Dispatcher {
                 tidy.push(admit);
             }
         }
+        prepare.extend(removals.into_iter().map(|(at, legs)| (at, Order::RemoveLegs(legs))));
         let moves: Stage =
             departures.into_iter().map(|(at, legs)| (at, Order::Move(legs))).collect();
         if moves.is_empty() { &mut prepare } else { &mut tidy }.extend(ended);

@@ -14,6 +14,8 @@ mod mailbox;
 mod packet;
 mod route;
 mod stats;
+#[cfg(test)]
+mod testing;
 mod time;
 pub mod wire;
 mod worker;

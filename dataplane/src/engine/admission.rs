@@ -106,6 +106,13 @@ impl Admission {
         Ok(Match { leg, latched })
     }
 
+    /// The call never heard of a latch, so the next packet from that same address tells it.
+    pub(super) fn latch_again(&mut self, leg: LegId, flow: Flow, source: SocketAddr) {
+        if let Some(known) = self.legs.get(&leg) {
+            self.origins.insert(Origin(source, flow, known.declared.ssrc), (leg, true));
+        }
+    }
+
     /// A wrong guess would put a radio into somebody else's call, so there is none.
     fn candidate(&self, ip: IpAddr, flow: Flow, ssrc: Option<Ssrc>) -> Result<LegId, DropReason> {
         let waiting = |ssrc| self.unlatched.get(&Origin(ip, flow, ssrc));

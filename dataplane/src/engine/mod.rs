@@ -9,6 +9,8 @@ mod call;
 mod orders;
 mod roster;
 mod schedule;
+#[cfg(test)]
+mod tests;
 
 use std::net::SocketAddr;
 
@@ -25,8 +27,8 @@ use crate::stats::{DropReason, Stats};
 use crate::time::Time;
 use crate::wire::{self, Content, Ssrc};
 
-/// The most copies that are sent before input is looked at again. At 3 to 4 µs a copy, an
-/// emergency waits about 0.2 ms behind any fan-out.
+/// The most copies in one send. Input is looked at again once this many have gone out, so at 3 to
+/// 4 µs a copy an emergency waits 0.2 to 0.5 ms behind any fan-out.
 pub(crate) const SLICE: usize = 64;
 
 /// One of the router's ports.
@@ -195,12 +197,16 @@ impl Engine {
 
     /// Takes a packet to its call, here or on another worker.
     pub(crate) fn deliver(&mut self, now: Time, packet: Admitted, out: &mut impl Output) {
-        let result = match self.places.get(&packet.leg).copied() {
+        let (leg, latched) = (packet.leg, packet.latched);
+        let result = match self.places.get(&leg).copied() {
             Some(Place::Here(id)) => self.with_call(now, id, out, |it, cx| it.receive(packet, cx)),
             Some(Place::There(worker)) => Some(out.hand_over(worker, packet)),
             None => None,
         };
         if let Err(reason) = result.unwrap_or(Err(DropReason::UnknownSource)) {
+            if let (DropReason::HandoverFull, Some((flow, source))) = (reason, latched) {
+                self.admission.latch_again(leg, flow, source);
+            }
             self.shared.stats.count_drops(reason, 1);
         }
     }

@@ -15,7 +15,8 @@ pub(crate) enum Order {
     Admit(LegId, Transport, WorkerId),
     /// To the worker of a leg's call.
     PutLeg(LegId, LegRoute),
-    RemoveLeg(LegId),
+    /// All at once, so that none of them is granted the floor on its way out.
+    RemoveLegs(Vec<LegId>),
     /// Moves legs to other calls, all at once, so that no packet finds half of them gone.
     Move(Vec<Departure>),
     /// From the worker that legs have moved away from.
@@ -60,19 +61,25 @@ impl Engine {
                 }
             }
             Order::PutLeg(leg, route) => self.adopt(now, [Arrival { leg, route, from: None }], out),
-            Order::RemoveLeg(leg) => {
-                self.admission.forget(leg);
-                if let Some(Place::Here(id)) = self.places.remove(&leg) {
-                    self.with_call(now, id, out, |call, cx| {
-                        cx.shared.stats.legs -= u64::from(call.remove_leg(leg).is_some());
-                        call.settle(cx);
-                    });
-                }
-            }
+            Order::RemoveLegs(legs) => self.remove(now, legs, out),
             Order::Move(departures) => self.depart(now, departures, out),
             Order::Adopt(arrivals) => self.adopt(now, arrivals, out),
         }
         self.shared.stats.calls = self.calls.len() as u64;
+    }
+
+    fn remove(&mut self, now: Time, legs: Vec<LegId>, out: &mut impl Output) {
+        let mut left = Vec::new();
+        for leg in legs {
+            self.admission.forget(leg);
+            if let Some(Place::Here(id)) = self.places.remove(&leg) {
+                self.with_call(now, id, out, |call, cx| {
+                    cx.shared.stats.legs -= u64::from(call.remove_leg(leg).is_some());
+                });
+                left.push(id);
+            }
+        }
+        self.settle(now, left, out);
     }
 
     fn depart(&mut self, now: Time, departures: Vec<Departure>, out: &mut impl Output) {

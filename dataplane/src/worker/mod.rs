@@ -1,5 +1,8 @@
 //! A data-plane thread: the loop that joins an engine to a back end, a clock and a mailbox.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::VecDeque;
 use std::io;
 use std::ops::ControlFlow;
