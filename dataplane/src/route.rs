@@ -151,6 +151,7 @@ pub enum Event {
     /// The floor has been idle for T4.
     Inactive(CallId),
     /// A flow that asked for latching is now fixed to an address.
+    /// A leg with one address for both flows reports one of them, and both have moved.
     Latched(LegId, Flow, SocketAddr),
 }
 
