@@ -1,1 +1,31 @@
-//! The control module of mcx-router.
+//! The control module of mcx-router: who may talk to whom, and how urgently.
+//!
+//! [`Control::handle`] is the one door. A time, an [`Actor`] and a [`Request`] go in; a [`Reply`]
+//! and [`Effects`] come out. It owns no socket, clock or thread, and a refused request changes
+//! nothing. Procedures only change facts; the routes are derived from the facts in one place.
+//!
+//! Clause numbers are those of 3GPP TS 23.280 unless another document is named.
+#![forbid(unsafe_code)]
+
+mod config;
+mod door;
+mod event;
+mod facts;
+mod ids;
+pub mod model;
+mod procedures;
+mod refusal;
+mod request;
+mod routes;
+mod transaction;
+
+pub use config::{Config, Network};
+pub use door::{Actor, Control, Effects, Outcome, Undo};
+pub use event::{Cause, Event, Notice};
+pub use facts::{Entry, LoadError};
+pub use ids::{
+    AliasId, AreaId, CredentialId, Domain, GroupId, IdError, NegotiationId, PrivateCallId,
+    SessionId, Timestamp, UserId,
+};
+pub use refusal::{Code, Refusal};
+pub use request::{Reply, Request};

@@ -1,0 +1,48 @@
+//! What the operator fixes at start-up.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mcx_dataplane::{Flow, WorkerId};
+
+use crate::ids::Domain;
+
+/// The settings of a control module.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// This MC system, which completes short IDs.
+    pub domain: Domain,
+    /// How many workers the data plane has.
+    pub workers: u16,
+    /// The most legs at once. Past it, priority decides who is admitted.
+    pub max_legs: usize,
+    /// The same for calls.
+    pub max_calls: usize,
+    /// The communication priority that each participant type brings.
+    pub role_priorities: BTreeMap<String, u8>,
+    /// How long a user has to answer a private call or a negotiated change of affiliation.
+    pub answer_timeout: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            domain: Domain::default(),
+            workers: 1,
+            max_legs: 1_000_000,
+            max_calls: 100_000,
+            role_priorities: BTreeMap::new(),
+            answer_timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+/// What control needs to know of the host's network, which it cannot ask itself.
+pub trait Network: Send {
+    /// Why packets must not or cannot be sent to `peer`, if so.
+    fn objection(&self, peer: SocketAddr) -> Option<String>;
+    /// The address under which `peer` reaches one of a worker's ports.
+    fn local_address(&self, worker: WorkerId, flow: Flow, peer: SocketAddr) -> Option<SocketAddr>;
+}

@@ -1,0 +1,141 @@
+//! The one way in.
+
+use mcx_dataplane::{Command, LegId, WorkerId};
+
+use crate::config::{Config, Network};
+use crate::event::Notice;
+use crate::facts::{Entry, Facts, LoadError, Record};
+use crate::ids::{SessionId, Timestamp, UserId};
+use crate::model::Link;
+use crate::refusal::Refusal;
+use crate::request::{Reply, Request};
+use crate::routes::{Routes, Touched};
+use crate::transaction::{Savepoint, Transaction};
+
+/// Who makes a request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Actor {
+    /// The router itself, for its timers, its workers and its connections.
+    Router,
+    /// The holder of the API token, who may do anything that the groups' rules allow.
+    Administrator,
+    /// A user, held to their permissions.
+    User(UserId),
+    /// The user of a connected client.
+    Client(SessionId),
+}
+
+/// What must be done for a request to take effect, in the order of the fields.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Effects {
+    /// Records to make durable.
+    pub entries: Vec<Entry>,
+    /// Changes to the routes.
+    pub commands: Vec<Command>,
+    /// Legs that now ride on a client's connection, with the worker that takes their packets.
+    pub attached: Vec<(LegId, SessionId, WorkerId)>,
+    /// Legs that no longer do.
+    pub detached: Vec<LegId>,
+    /// What to tell, and whom.
+    pub notices: Vec<Notice>,
+    /// Connections that must be closed.
+    pub expelled: Vec<SessionId>,
+}
+
+/// Takes a request back, as when its records could not be stored.
+#[derive(Debug, Default)]
+pub struct Undo(Vec<Record>);
+
+/// All that came of a request.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The answer, to be given once the effects are done.
+    pub reply: Result<Reply, Refusal>,
+    /// The reply is something that did not exist before.
+    pub created: bool,
+    /// Empty after a refusal.
+    pub effects: Effects,
+    /// For [`Control::revert`].
+    pub undo: Undo,
+}
+
+/// The state of one MC system.
+pub struct Control {
+    config: Config,
+    network: Box<dyn Network>,
+    facts: Facts,
+    routes: Routes,
+    /// The next serial number, for legs, calls and the like.
+    serial: u64,
+}
+
+impl Control {
+    /// A system with nothing in it.
+    pub fn new(config: Config, network: Box<dyn Network>) -> Self {
+        let routes = Routes::new(config.workers);
+        Self { config, network, facts: Facts::default(), routes, serial: 1 }
+    }
+
+    /// Takes in a stored [`Entry`]. They may come in any order; [`Request::Start`] follows.
+    pub fn load(&mut self, kind: &str, key: &str, value: &str) -> Result<(), LoadError> {
+        let record = Record::parse(kind, key, value)?;
+        if let Record::Serials((), Some(unused)) = record {
+            self.serial = unused;
+        }
+        self.facts.swap(&record);
+        Ok(())
+    }
+
+    /// Carries out a request.
+    pub fn handle(&mut self, now: Timestamp, actor: &Actor, request: Request) -> Outcome {
+        let Self { config, network, facts, routes, serial } = self;
+        let mut work = Transaction::new(now, config, &**network, facts, routes, serial);
+        let reply = work.act_as(actor).and_then(|()| work.carry_out(request));
+        if reply.is_err() {
+            work.roll_back_to(Savepoint::default());
+        }
+        let Transaction { journal, mut effects, mut touched, created, .. } = work;
+        let mut undo = Vec::with_capacity(journal.len());
+        for (before, after) in journal {
+            touched.note(facts, &before);
+            touched.note(facts, &after);
+            match (&before, &after) {
+                _ if !before.is_volatile() && !after.is_volatile() => {
+                    effects.entries.push(after.entry());
+                }
+                (_, Record::Leg(id, None)) => effects.detached.push(*id),
+                (_, Record::Leg(id, Some(leg))) => {
+                    if let Link::Session(session) = leg.link {
+                        effects.attached.push((*id, session, leg.home));
+                    }
+                }
+                _ => {}
+            }
+            undo.push(before);
+        }
+        routes.update(config, facts, touched, &mut effects);
+        let reply = reply.map(|reply| routes.complete(reply));
+        Outcome { created: created && reply.is_ok(), reply, effects, undo: Undo(undo) }
+    }
+
+    /// Takes back the latest request that has not been taken back. Of its effects, only the
+    /// commands may be carried out, followed by those that this returns.
+    pub fn revert(&mut self, undo: Undo) -> Vec<Command> {
+        let (mut touched, mut effects) = (Touched::default(), Effects::default());
+        for before in undo.0.iter().rev() {
+            let after = self.facts.swap(before);
+            touched.note(&self.facts, before);
+            touched.note(&self.facts, &after);
+        }
+        self.routes.update(&self.config, &self.facts, touched, &mut effects);
+        effects.commands
+    }
+
+    /// When [`Request::Tick`] next has work.
+    pub fn deadline(&self) -> Option<Timestamp> {
+        self.facts.index.deadlines.first().map(|(at, _)| *at)
+    }
+}

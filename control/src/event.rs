@@ -1,0 +1,195 @@
+//! What control tells clients and operators.
+
+use mcx_dataplane::{LegId, Urgency};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::ids::{AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, UserId};
+use crate::model::{AffiliationResult, Alert, Negotiation, PrivateCall, Regroup, Service};
+
+/// An event, and the users whose clients are told. Operators are told of every event.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Notice {
+    /// What happened.
+    pub event: Event,
+    /// Who is told.
+    pub to: Vec<UserId>,
+}
+
+/// Why something changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Cause {
+    /// Its user asked for it.
+    Requested,
+    /// Another user or the administrator did.
+    Remote,
+    /// The group affiliates its members by itself.
+    Automatic,
+    /// The user joined the group's call.
+    Joined,
+    /// The user raised an alert.
+    Alert,
+    /// A regroup was formed or cancelled.
+    Regroup,
+    /// The user is outside the group's area.
+    LeftArea,
+    /// The group, or its service, was disabled.
+    Disabled,
+    /// The user, the group or the membership was removed.
+    Removed,
+    /// N2 left no room for it.
+    Limit,
+    /// The user's affiliation ended.
+    Deaffiliated,
+    /// A communication of higher priority needed the room.
+    Preempted,
+    /// The same client joined again.
+    Replaced,
+    /// The client's connection ended.
+    Disconnected,
+    /// The broadcast or the private call is over.
+    CallEnded,
+    /// The user accepted.
+    Accepted,
+    /// The user rejected it.
+    Rejected,
+    /// Nobody answered in time.
+    TimedOut,
+    /// Another user took the alias over.
+    TakenOver,
+}
+
+/// Something that happened. `by` is absent where the administrator or the router acted.
+#[serde_with::skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Event {
+    /// A profile was made or changed.
+    #[non_exhaustive]
+    UserChanged { user: UserId },
+    /// A user is gone.
+    #[non_exhaustive]
+    UserRemoved { user: UserId },
+    /// A credential is no longer valid.
+    #[non_exhaustive]
+    CredentialRevoked { user: UserId, credential: CredentialId },
+    /// A group was made, or its configuration changed (10.2.3).
+    #[non_exhaustive]
+    GroupChanged { group: GroupId },
+    /// A group is gone.
+    #[non_exhaustive]
+    GroupRemoved { group: GroupId },
+    /// A user was added to a group, changed there, or removed (10.2.6.2).
+    #[non_exhaustive]
+    MembershipChanged { group: GroupId, user: UserId, member: bool },
+    /// A user was affiliated.
+    #[non_exhaustive]
+    Affiliated { group: GroupId, user: UserId, service: Service, cause: Cause, by: Option<UserId> },
+    /// A user was de-affiliated.
+    #[non_exhaustive]
+    Deaffiliated {
+        group: GroupId,
+        user: UserId,
+        service: Service,
+        cause: Cause,
+        by: Option<UserId>,
+    },
+    /// A user is asked to accept a change of affiliation.
+    AffiliationProposed(Negotiation),
+    /// That was accepted, rejected or not answered in time.
+    #[non_exhaustive]
+    NegotiationEnded {
+        id: NegotiationId,
+        user: UserId,
+        cause: Cause,
+        items: Vec<AffiliationResult>,
+    },
+    /// A user is in an emergency.
+    Alert(Alert),
+    /// Somebody has seen an alert.
+    #[non_exhaustive]
+    AlertAcknowledged { user: UserId, by: UserId },
+    /// An alert is over.
+    #[non_exhaustive]
+    AlertCancelled { user: UserId, group: GroupId, by: Option<UserId> },
+    /// A user has moved into an emergency alert area.
+    #[non_exhaustive]
+    AlertAreaEntered { area: AreaId, user: UserId },
+    /// A user has moved out of one. An alert that they raised goes on.
+    #[non_exhaustive]
+    AlertAreaLeft { area: AreaId, user: UserId },
+    /// A user made an emergency or imminent peril call to a group.
+    #[non_exhaustive]
+    ConditionSet {
+        group: GroupId,
+        #[schema(value_type = String)]
+        urgency: Urgency,
+        user: UserId,
+    },
+    /// A group is out of that condition.
+    #[non_exhaustive]
+    ConditionCancelled {
+        group: GroupId,
+        #[schema(value_type = String)]
+        urgency: Urgency,
+        by: Option<UserId>,
+    },
+    /// A regroup was formed, or now includes the user who is told.
+    Regrouped(Regroup),
+    /// A user is no longer affiliated to any of a regroup's groups.
+    #[non_exhaustive]
+    RegroupLeft { id: GroupId, user: UserId },
+    /// A regroup is over.
+    #[non_exhaustive]
+    RegroupCancelled { id: GroupId, by: Option<UserId> },
+    /// A leg was added.
+    #[non_exhaustive]
+    LegJoined {
+        #[schema(value_type = String)]
+        leg: LegId,
+        user: UserId,
+        group: Option<GroupId>,
+        private_call: Option<PrivateCallId>,
+    },
+    /// A leg has ended.
+    #[non_exhaustive]
+    LegEnded {
+        #[schema(value_type = String)]
+        leg: LegId,
+        user: UserId,
+        group: Option<GroupId>,
+        private_call: Option<PrivateCallId>,
+        cause: Cause,
+    },
+    /// Somebody holds a floor. Clients learn that from floor messages instead.
+    #[non_exhaustive]
+    FloorTaken {
+        group: Option<GroupId>,
+        private_call: Option<PrivateCallId>,
+        user: UserId,
+        #[schema(value_type = String)]
+        urgency: Urgency,
+    },
+    /// Nobody does.
+    #[non_exhaustive]
+    FloorIdle { group: Option<GroupId>, private_call: Option<PrivateCallId> },
+    /// The best allocation and retention priority among a user's calls, from 1 to 15, for the
+    /// bearer that they share (10.11.5). It is absent once they have no call.
+    #[non_exhaustive]
+    BearerPriority { user: UserId, arp: Option<u8>, may_preempt: bool, preemptible: bool },
+    /// A private call rings, or was answered.
+    PrivateCall(PrivateCall),
+    /// It is over.
+    #[non_exhaustive]
+    PrivateCallEnded { id: PrivateCallId, cause: Cause },
+    /// A user holds a functional alias.
+    #[non_exhaustive]
+    AliasActivated { alias: AliasId, user: UserId },
+    /// They no longer do.
+    #[non_exhaustive]
+    AliasDeactivated { alias: AliasId, user: UserId, cause: Cause },
+}

@@ -1,0 +1,221 @@
+//! All that control knows, as keyed records. Everything else is derived from them.
+
+mod queries;
+mod table;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use mcx_dataplane::{LegId, Urgency};
+
+pub(crate) use self::queries::URGENT;
+pub(crate) use self::table::{Index, Keys, Relation, Table, all_keys};
+use crate::ids::{
+    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, SessionId, Timestamp,
+    UserId,
+};
+use crate::model::{
+    Alert, AlertArea, Alias, Credential, Digest, Group, Leg, Link, Member, Negotiation, Origin,
+    Position, PrivateCall, Regroup, Services, Target, User,
+};
+
+/// A record as a store keeps it. Key and value are JSON, and mean nothing to the store.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry {
+    /// The table that it belongs to.
+    pub kind: &'static str,
+    /// Its key within that table.
+    pub key: String,
+    /// Its value. `None` removes it.
+    pub value: Option<String>,
+}
+
+/// Why a stored record cannot be read.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LoadError {
+    /// No table has that name.
+    #[error("records of the kind {0:?} are unknown to this version")]
+    Kind(String),
+    /// The key or the value is damaged.
+    #[error("the {0} record {1} is damaged")]
+    Damaged(&'static str, String, #[source] serde_json::Error),
+}
+
+fn json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("records have only text keys in their maps")
+}
+
+/// The names and shapes here are the stored format.
+macro_rules! facts {
+    ($($(#[$doc:meta])* $field:ident: $table:ty = $record:ident($kind:literal, $key:ty => $value:ty),)*) => {
+        #[derive(Debug, Default)]
+        pub(crate) struct Facts {
+            $($(#[$doc])* pub(crate) $field: $table,)*
+            pub(crate) index: Indexes,
+        }
+
+        /// A key and its value, or with `None` its absence.
+        #[derive(Clone, Debug, PartialEq)]
+        pub(crate) enum Record {
+            $($record($key, Option<$value>),)*
+        }
+
+        impl Facts {
+            /// Makes `record` true, and returns the record that undoes that.
+            pub(crate) fn swap(&mut self, record: &Record) -> Record {
+                let before = match record {
+                    $(Record::$record(key, value) => {
+                        Record::$record(Clone::clone(key), self.$field.swap(key, Clone::clone(value)))
+                    })*
+                };
+                self.index.note(&before, false);
+                self.index.note(record, true);
+                before
+            }
+        }
+
+        impl Record {
+            pub(crate) fn entry(&self) -> Entry {
+                match self {
+                    $(Self::$record(key, value) => {
+                        Entry { kind: $kind, key: json(key), value: value.as_ref().map(json) }
+                    })*
+                }
+            }
+
+            pub(crate) fn parse(kind: &str, key: &str, value: &str) -> Result<Self, LoadError> {
+                match kind {
+                    $($kind => serde_json::from_str(key)
+                        .and_then(|key| Ok(Self::$record(key, Some(serde_json::from_str(value)?))))
+                        .map_err(|error| LoadError::Damaged($kind, key.into(), error)),)*
+                    _ => Err(LoadError::Kind(kind.into())),
+                }
+            }
+        }
+    };
+}
+
+/// A group, and an urgency above normal.
+pub(crate) type Plight = (GroupId, Urgency);
+
+facts! {
+    users: Table<UserId, Arc<User>> = User("user", UserId => Arc<User>),
+    credentials: Relation<UserId, CredentialId, (Credential, Digest)>
+        = Credential("credential", (UserId, CredentialId) => (Credential, Digest)),
+    locations: Table<UserId, Position> = Location("location", UserId => Position),
+    /// Without their members.
+    groups: Table<GroupId, Arc<Group>> = Group("group", GroupId => Arc<Group>),
+    members: Relation<GroupId, UserId, Member> = Member("member", (GroupId, UserId) => Member),
+    /// Those to a regroup of groups are not here: they follow from the groups'.
+    affiliations: Relation<GroupId, UserId, Services>
+        = Affiliation("affiliation", (GroupId, UserId) => Services),
+    negotiations: Table<NegotiationId, Arc<Negotiation>>
+        = Negotiation("negotiation", NegotiationId => Arc<Negotiation>),
+    regroups: Table<GroupId, Arc<Regroup>> = Regroup("regroup", GroupId => Arc<Regroup>),
+    alert_areas: Table<AreaId, Arc<AlertArea>> = AlertArea("alert-area", AreaId => Arc<AlertArea>),
+    alerts: Table<UserId, Arc<Alert>> = Alert("alert", UserId => Arc<Alert>),
+    /// By the alert's user, then by who acknowledged it.
+    acknowledgements: Relation<UserId, UserId, Timestamp>
+        = Acknowledgement("acknowledgement", (UserId, UserId) => Timestamp),
+    /// Who made an urgent call to a group, and when.
+    conditions: Relation<Plight, UserId, Timestamp>
+        = Condition("condition", (Plight, UserId) => Timestamp),
+    aliases: Table<AliasId, Arc<Alias>> = Alias("alias", AliasId => Arc<Alias>),
+    /// The value is a serial number, so that the latest is known.
+    activations: Relation<AliasId, UserId, u64> = Activation("activation", (AliasId, UserId) => u64),
+    private_calls: Table<PrivateCallId, Arc<PrivateCall>>
+        = PrivateCall("private-call", PrivateCallId => Arc<PrivateCall>),
+    /// When a private call ends, unless both parties have a leg by then.
+    setups: Table<PrivateCallId, Timestamp> = Setup("setup", PrivateCallId => Timestamp),
+    legs: Table<LegId, Arc<Leg>> = Leg("leg", LegId => Arc<Leg>),
+    sessions: Table<SessionId, (UserId, CredentialId)>
+        = Session("session", SessionId => (UserId, CredentialId)),
+    /// No serial number from here on has been given out.
+    serials: Table<(), u64> = Serials("serials", () => u64),
+}
+
+impl Record {
+    /// A connection does not outlive the process, so neither it nor its legs are stored.
+    pub(crate) fn is_volatile(&self) -> bool {
+        match self {
+            Self::Leg(_, Some(leg)) => matches!(leg.link, Link::Session(_)),
+            other => matches!(other, Self::Session(..)),
+        }
+    }
+}
+
+/// Something that lapses if nobody acts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Due {
+    Negotiation(NegotiationId),
+    Setup(PrivateCallId),
+}
+
+/// The other ways in which records are looked up.
+#[derive(Debug, Default)]
+pub(crate) struct Indexes {
+    pub(crate) credentials: HashMap<Digest, (UserId, CredentialId)>,
+    pub(crate) superiors: Index<GroupId, GroupId>,
+    /// By constituent group.
+    pub(crate) regroups: Index<GroupId, GroupId>,
+    pub(crate) templates: Index<GroupId, GroupId>,
+    pub(crate) user_regroups: Index<UserId, GroupId>,
+    pub(crate) alerts: Index<GroupId, UserId>,
+    pub(crate) aliases: Index<UserId, AliasId>,
+    pub(crate) negotiations: Index<UserId, NegotiationId>,
+    pub(crate) private_calls: Index<UserId, PrivateCallId>,
+    pub(crate) user_legs: Index<UserId, LegId>,
+    pub(crate) target_legs: Index<Target, LegId>,
+    pub(crate) origins: Index<Origin, LegId>,
+    pub(crate) sessions: Index<UserId, SessionId>,
+    pub(crate) deadlines: BTreeSet<(Timestamp, Due)>,
+}
+
+impl Indexes {
+    fn mark_due(&mut self, due: (Timestamp, Due), present: bool) {
+        if present {
+            self.deadlines.insert(due)
+        } else {
+            self.deadlines.remove(&due)
+        };
+    }
+
+    fn note(&mut self, record: &Record, present: bool) {
+        match record {
+            Record::Credential(key, Some((_, digest))) if present => {
+                self.credentials.insert(*digest, key.clone());
+            }
+            Record::Credential(_, Some((_, digest))) => drop(self.credentials.remove(digest)),
+            Record::Group(id, Some(group)) => {
+                group.subordinates().iter().for_each(|it| self.superiors.mark(it, id, present));
+            }
+            Record::Regroup(id, Some(regroup)) => {
+                self.templates.mark(&regroup.template, id, present);
+                regroup.groups.iter().for_each(|it| self.regroups.mark(it, id, present));
+                regroup.users.iter().for_each(|it| self.user_regroups.mark(it, id, present));
+            }
+            Record::Alert(user, Some(alert)) => self.alerts.mark(&alert.group, user, present),
+            Record::Alias(id, Some(alias)) => {
+                alias.users.iter().for_each(|user| self.aliases.mark(user, id, present));
+            }
+            Record::Negotiation(id, Some(it)) => {
+                self.negotiations.mark(&it.user, id, present);
+                self.mark_due((it.expires, Due::Negotiation(*id)), present);
+            }
+            Record::Setup(id, Some(at)) => self.mark_due((*at, Due::Setup(*id)), present),
+            Record::PrivateCall(id, Some(call)) => {
+                call.parties().iter().for_each(|user| self.private_calls.mark(user, id, present));
+            }
+            Record::Leg(id, Some(leg)) => {
+                self.user_legs.mark(&leg.user, id, present);
+                self.target_legs.mark(&leg.target, id, present);
+                leg.link.origins().iter().for_each(|origin| self.origins.mark(origin, id, present));
+            }
+            Record::Session(id, Some((user, _))) => self.sessions.mark(user, id, present),
+            _ => {}
+        }
+    }
+}

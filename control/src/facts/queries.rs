@@ -1,0 +1,159 @@
+//! Questions that several procedures, and the routes, ask of the facts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use mcx_dataplane::{LegId, Urgency};
+
+use super::{Facts, Keys};
+use crate::ids::{AliasId, GroupId, UserId};
+use crate::model::{Group, Leg, Member, Service, Services, Target, User};
+use crate::refusal::{Result, refusal};
+
+/// The urgencies that make a condition, the greater first.
+pub(crate) const URGENT: [Urgency; 2] = [Urgency::Emergency, Urgency::ImminentPeril];
+
+impl Facts {
+    pub(crate) fn user(&self, id: &UserId) -> Result<Arc<User>> {
+        self.users.get(id).cloned().ok_or_else(|| refusal!(UnknownUser, "there is no user {id}"))
+    }
+
+    /// A configured group, and never a regroup.
+    pub(crate) fn group(&self, id: &GroupId) -> Result<Arc<Group>> {
+        self.groups.get(id).cloned().ok_or_else(|| refusal!(UnknownGroup, "there is no group {id}"))
+    }
+
+    /// A group's configuration, or that of a regroup's template.
+    pub(crate) fn configuration(&self, id: &GroupId) -> Result<Arc<Group>> {
+        self.group(self.regroups.get(id).map_or(id, |regroup| &regroup.template))
+    }
+
+    /// The groups that a regroup merges. None for a group, or for a regroup of users.
+    pub(crate) fn constituents(&self, id: &GroupId) -> &[GroupId] {
+        self.regroups.get(id).map_or(&[], |regroup| &regroup.groups)
+    }
+
+    /// The regroup that `group` is part of, or else itself.
+    pub(crate) fn merged<'a>(&'a self, group: &'a GroupId) -> &'a GroupId {
+        self.index.regroups.of(group).next().unwrap_or(group)
+    }
+
+    /// `group` and, if it is a regroup, its constituents.
+    pub(crate) fn parts<'a>(&'a self, group: &'a GroupId) -> impl Iterator<Item = &'a GroupId> {
+        [group].into_iter().chain(self.constituents(group))
+    }
+
+    pub(crate) fn is_member(&self, group: &GroupId, user: &UserId) -> bool {
+        self.parts(group).any(|part| self.members.has(part, user))
+            || self.index.user_regroups.of(user).any(|regroup| regroup == group)
+    }
+
+    /// A user's standing: in a regroup, the best that they have in a constituent or the template.
+    pub(crate) fn standing<'a>(&'a self, group: &'a GroupId, user: &UserId) -> Option<&'a Member> {
+        let Some(regroup) = self.regroups.get(group) else { return self.members.get(group, user) };
+        let own = regroup.groups.iter().filter_map(|part| self.members.get(part, user));
+        let best = own.max_by_key(|member| (!member.receive_only, member.priority));
+        best.or_else(|| self.members.get(&regroup.template, user))
+    }
+
+    /// The services for which `user` is affiliated. To a regroup of groups, they are so for as
+    /// long as they are to any of the groups (10.15.3.3.1).
+    pub(crate) fn affiliated(&self, group: &GroupId, user: &UserId) -> Services {
+        let own = self.parts(group).filter_map(|part| self.affiliations.get(part, user));
+        self.offered(group, own.fold(Services::default(), |all, more| all.union(*more)))
+    }
+
+    /// A regroup merges only the services of its template.
+    fn offered(&self, group: &GroupId, services: Services) -> Services {
+        let merging = !self.constituents(group).is_empty();
+        match merging.then(|| self.configuration(group).ok()).flatten() {
+            Some(template) => services
+                .iter()
+                .filter(|it| template.services.contains(*it))
+                .collect::<Vec<_>>()
+                .into(),
+            None => services,
+        }
+    }
+
+    /// The first `limit` affiliated users within `users`.
+    pub(crate) fn affiliates(
+        &self,
+        group: &GroupId,
+        users: Keys<UserId>,
+        limit: usize,
+    ) -> BTreeMap<UserId, Services> {
+        let mut all = BTreeMap::<UserId, Services>::new();
+        for part in self.parts(group) {
+            let rows = self.affiliations.rows.range(part, users.clone());
+            let rows = rows.map(|(user, services)| (user, self.offered(group, *services)));
+            for (user, services) in rows.filter(|(_, services)| !services.is_empty()).take(limit) {
+                let known = all.entry(user.clone()).or_default();
+                *known = known.union(services);
+            }
+        }
+        all
+    }
+
+    /// Who is told of what happens in a group: those affiliated to it, or to its regroup.
+    pub(crate) fn audience(&self, group: &GroupId) -> Vec<UserId> {
+        let users = self.parts(self.merged(group)).flat_map(|it| self.affiliations.rows.of(it));
+        users.collect::<BTreeSet<_>>().into_iter().cloned().collect()
+    }
+
+    /// The reverse: the groups and regroups of which `user` is told.
+    pub(crate) fn heard_by(&self, user: &UserId) -> BTreeSet<GroupId> {
+        let own = self.affiliations.columns.of(user);
+        own.flat_map(|group| self.parts(self.merged(group))).cloned().collect()
+    }
+
+    /// The greatest condition of a group, or of a regroup and its constituents.
+    pub(crate) fn condition(&self, group: &GroupId) -> Urgency {
+        let set = |urgency: &Urgency| {
+            self.parts(group).any(|part| self.conditions.rows.count(&(part.clone(), *urgency)) > 0)
+        };
+        URGENT.into_iter().find(set).unwrap_or_default()
+    }
+
+    /// The urgency with which a leg asks for the floor. An alert raises it in every call.
+    pub(crate) fn urgency(&self, leg: &Leg) -> Urgency {
+        if self.alerts.has(&leg.user) {
+            return Urgency::Emergency;
+        }
+        let declared = match &leg.target {
+            Target::Group(group, _) => {
+                let own = self.conditions.columns.of(&leg.user);
+                own.filter(|(at, _)| self.merged(at) == self.merged(group)).map(|it| it.1).max()
+            }
+            Target::Private(id) => {
+                self.private_calls.get(id).filter(|it| it.caller == leg.user).map(|it| it.urgency)
+            }
+        };
+        declared.unwrap_or_default()
+    }
+
+    /// The functional alias that `user` activated last.
+    pub(crate) fn shown_alias(&self, user: &UserId) -> Option<&AliasId> {
+        self.activations.columns.of(user).max_by_key(|alias| self.activations.get(alias, user))
+    }
+
+    /// The legs that joined `group`, for any service.
+    pub(crate) fn legs_of(&self, group: &GroupId) -> impl Iterator<Item = LegId> {
+        let targets = Service::ALL.map(|service| Target::Group(group.clone(), service));
+        targets.into_iter().flat_map(|target| self.index.target_legs.of(&target).copied())
+    }
+
+    /// A user's legs for which `wanted` holds.
+    pub(crate) fn legs_where(&self, user: &UserId, wanted: impl Fn(&Leg) -> bool) -> Vec<LegId> {
+        let own = self.index.user_legs.of(user).copied();
+        own.filter(|id| self.legs.get(id).is_some_and(|leg| wanted(leg))).collect()
+    }
+
+    /// Whether a leg keeps a broadcast going: it is a broadcast group's, and may talk there.
+    pub(crate) fn is_broadcaster(&self, leg: &Leg) -> bool {
+        leg.target.group().is_some_and(|id| {
+            self.groups.get(id).is_some_and(|group| group.broadcast.is_some())
+                && self.members.get(id, &leg.user).is_some_and(|member| !member.receive_only)
+        })
+    }
+}

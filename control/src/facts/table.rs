@@ -1,0 +1,147 @@
+//! The two shapes that facts come in. Both look a key up in constant time, and list in order.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hash;
+use std::ops::Bound;
+
+use foldhash::HashMap;
+
+pub(crate) trait Key: Clone + Ord + Hash {}
+impl<K: Clone + Ord + Hash> Key for K {}
+
+/// A range of keys.
+pub(crate) type Keys<K> = (Bound<K>, Bound<K>);
+
+pub(crate) fn all_keys<K>() -> Keys<K> {
+    (Bound::Unbounded, Bound::Unbounded)
+}
+
+/// Values by key.
+#[derive(Debug)]
+pub(crate) struct Table<K, V> {
+    values: HashMap<K, V>,
+    order: BTreeSet<K>,
+}
+
+impl<K, V> Default for Table<K, V> {
+    fn default() -> Self {
+        Self { values: HashMap::default(), order: BTreeSet::new() }
+    }
+}
+
+impl<K: Key, V> Table<K, V> {
+    pub(crate) fn get(&self, key: &K) -> Option<&V> {
+        self.values.get(key)
+    }
+
+    pub(crate) fn has(&self, key: &K) -> bool {
+        self.values.contains_key(key)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.values.len()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.range(all_keys())
+    }
+
+    pub(crate) fn range(&self, keys: Keys<K>) -> impl Iterator<Item = (&K, &V)> {
+        self.order.range(keys).filter_map(|key| self.values.get_key_value(key))
+    }
+
+    /// Sets or removes a value, and returns the one before.
+    pub(crate) fn swap(&mut self, key: &K, value: Option<V>) -> Option<V> {
+        let Some(value) = value else {
+            self.order.remove(key);
+            return self.values.remove(key);
+        };
+        let before = self.values.insert(key.clone(), value);
+        if before.is_none() {
+            self.order.insert(key.clone());
+        }
+        before
+    }
+}
+
+/// Many keys under each of some keys.
+#[derive(Debug)]
+pub(crate) struct Index<A, B, V = ()>(HashMap<A, BTreeMap<B, V>>);
+
+impl<A, B, V> Default for Index<A, B, V> {
+    fn default() -> Self {
+        Self(HashMap::default())
+    }
+}
+
+impl<A: Key, B: Key, V> Index<A, B, V> {
+    pub(crate) fn range(&self, a: &A, keys: Keys<B>) -> impl Iterator<Item = (&B, &V)> {
+        self.0.get(a).map(|row| row.range(keys)).into_iter().flatten()
+    }
+
+    pub(crate) fn of<'a>(&'a self, a: &A) -> impl Iterator<Item = &'a B> + use<'a, A, B, V> {
+        self.0.get(a).into_iter().flat_map(BTreeMap::keys)
+    }
+
+    /// The same, for a caller who is about to change them.
+    pub(crate) fn list(&self, a: &A) -> Vec<B> {
+        self.of(a).cloned().collect()
+    }
+
+    pub(crate) fn count(&self, a: &A) -> usize {
+        self.0.get(a).map_or(0, BTreeMap::len)
+    }
+
+    pub(crate) fn mark(&mut self, a: &A, b: &B, present: bool)
+    where
+        V: Default,
+    {
+        self.swap(a, b, present.then(V::default));
+    }
+
+    fn swap(&mut self, a: &A, b: &B, value: Option<V>) -> Option<V> {
+        let Some(value) = value else {
+            let row = self.0.get_mut(a)?;
+            let before = row.remove(b);
+            if row.is_empty() {
+                self.0.remove(a);
+            }
+            return before;
+        };
+        self.0.entry(a.clone()).or_default().insert(b.clone(), value)
+    }
+
+    /// The copy of `a` that is kept here, so that its text is stored once.
+    fn shared(&self, a: &A) -> A {
+        self.0.get_key_value(a).map_or(a, |(kept, _)| kept).clone()
+    }
+}
+
+/// Values by a pair of keys, which can be listed from either side.
+#[derive(Debug)]
+pub(crate) struct Relation<A, B, V> {
+    pub(crate) rows: Index<A, B, V>,
+    pub(crate) columns: Index<B, A>,
+}
+
+impl<A, B, V> Default for Relation<A, B, V> {
+    fn default() -> Self {
+        Self { rows: Index::default(), columns: Index::default() }
+    }
+}
+
+impl<A: Key, B: Key, V> Relation<A, B, V> {
+    pub(crate) fn get(&self, a: &A, b: &B) -> Option<&V> {
+        self.rows.0.get(a)?.get(b)
+    }
+
+    pub(crate) fn has(&self, a: &A, b: &B) -> bool {
+        self.get(a, b).is_some()
+    }
+
+    pub(crate) fn swap(&mut self, (a, b): &(A, B), value: Option<V>) -> Option<V> {
+        let (a, b) = (self.rows.shared(a), self.columns.shared(b));
+        self.columns.mark(&b, &a, value.is_some());
+        self.rows.swap(&a, &b, value)
+    }
+}

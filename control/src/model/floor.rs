@@ -1,0 +1,99 @@
+//! A group's floor settings, and the policy that the data plane makes of them.
+
+use std::time::Duration;
+
+use mcx_dataplane::Policy;
+
+use super::documents;
+use crate::refusal::{Result, require};
+
+/// A shorter timer would only make the floor flood its participants.
+const SHORTEST_TIMER_MS: u32 = 10;
+
+documents! {
+    /// The rules of a floor. Timer names are those of TS 24.380.
+    #[serde(default, deny_unknown_fields)]
+    pub struct FloorRules {
+        /// Must be 1.
+        pub max_talkers: u8,
+        /// A request at or above this priority pre-empts a talker below it.
+        pub preempt_priority: u8,
+        /// How many requests may wait, up to 240. 0 turns queueing off.
+        pub max_queue: u8,
+        /// T1: the silence that ends a burst.
+        pub end_of_media_ms: u32,
+        /// T2: the longest burst. 0 means no limit.
+        pub stop_talking_ms: u32,
+        /// T3: how long a revoked talker is still heard.
+        pub grace_ms: u32,
+        /// T3 when an emergency waits for the floor.
+        pub emergency_grace_ms: u32,
+        /// T7: the time between repeats of Idle.
+        pub idle_repeat_ms: u32,
+        /// T8: the time between repeats of Revoke.
+        pub revoke_repeat_ms: u32,
+        /// T9: how long a talker who overran is refused.
+        pub retry_after_ms: u32,
+        /// T20: the time between repeats of a grant from the queue.
+        pub granted_repeat_ms: u32,
+    }
+}
+
+impl Default for FloorRules {
+    fn default() -> Self {
+        let (policy, ms) = (Policy::default(), |span: Duration| span.as_millis() as u32);
+        Self {
+            max_talkers: 1,
+            preempt_priority: policy.preempt_priority,
+            max_queue: policy.max_queue,
+            end_of_media_ms: ms(policy.end_of_media),
+            stop_talking_ms: policy.stop_talking.map_or(0, ms),
+            grace_ms: ms(policy.grace),
+            emergency_grace_ms: ms(policy.emergency_grace),
+            idle_repeat_ms: ms(policy.idle_repeat),
+            revoke_repeat_ms: ms(policy.revoke_repeat),
+            retry_after_ms: ms(policy.retry_after),
+            granted_repeat_ms: ms(policy.granted_repeat),
+        }
+    }
+}
+
+impl FloorRules {
+    pub(super) fn check(&self) -> Result {
+        let most = Policy::MAX_QUEUE;
+        require!(
+            self.max_talkers == 1,
+            Invalid,
+            "`max_talkers` must be 1: there is no multi-talker"
+        );
+        require!(self.max_queue <= most, Invalid, "`max_queue` may be at most {most}");
+        for (name, ms) in [
+            ("end_of_media_ms", self.end_of_media_ms),
+            ("idle_repeat_ms", self.idle_repeat_ms),
+            ("revoke_repeat_ms", self.revoke_repeat_ms),
+            ("granted_repeat_ms", self.granted_repeat_ms),
+        ] {
+            require!(
+                ms >= SHORTEST_TIMER_MS,
+                Invalid,
+                "`{name}` must be at least {SHORTEST_TIMER_MS}"
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        let (mut policy, span) = (Policy::default(), |ms: u32| Duration::from_millis(ms.into()));
+        policy.preempt_priority = self.preempt_priority;
+        policy.max_queue = self.max_queue;
+        policy.end_of_media = span(self.end_of_media_ms);
+        policy.stop_talking = (self.stop_talking_ms > 0).then(|| span(self.stop_talking_ms));
+        policy.grace = span(self.grace_ms);
+        policy.emergency_grace = span(self.emergency_grace_ms);
+        policy.idle_repeat = span(self.idle_repeat_ms);
+        policy.revoke_repeat = span(self.revoke_repeat_ms);
+        policy.retry_after = span(self.retry_after_ms);
+        policy.granted_repeat = span(self.granted_repeat_ms);
+        policy
+    }
+}

@@ -1,0 +1,264 @@
+//! Group configuration (annex A.4) and members.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Area, FloorRules, check_text, documents, yes};
+use crate::ids::{GroupId, UserId, qualify};
+use crate::refusal::{Result, require};
+
+/// A mission critical service.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    ToSchema,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Service {
+    /// MCPTT.
+    #[default]
+    Ptt,
+    /// MCVideo.
+    Video,
+    /// MCData.
+    Data,
+}
+
+impl Service {
+    pub(crate) const ALL: [Self; 3] = [Self::Ptt, Self::Video, Self::Data];
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A set of services.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(from = "Vec<Service>", into = "Vec<Service>")]
+#[schema(value_type = Vec<Service>)]
+pub struct Services(u8);
+
+impl Services {
+    /// Whether `service` is in it.
+    pub fn contains(self, service: Service) -> bool {
+        self.0 & 1 << service as u8 != 0
+    }
+
+    /// Its services.
+    pub fn iter(self) -> impl Iterator<Item = Service> {
+        Service::ALL.into_iter().filter(move |service| self.contains(*service))
+    }
+
+    pub(crate) fn with(self, service: Service, present: bool) -> Self {
+        Self(self.0 & !(1 << service as u8) | u8::from(present) << service as u8)
+    }
+
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0 == 0
+    }
+}
+
+impl From<Vec<Service>> for Services {
+    fn from(services: Vec<Service>) -> Self {
+        services.into_iter().fold(Self(0), |set, service| set.with(service, true))
+    }
+}
+
+impl From<Services> for Vec<Service> {
+    fn from(services: Services) -> Self {
+        services.iter().collect()
+    }
+}
+
+/// Who may ask, besides the administrator and those who may manage the group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Audience {
+    /// No one else.
+    Managers,
+    /// The group's members.
+    #[default]
+    Members,
+    /// Every user.
+    Everyone,
+}
+
+documents! {
+    /// A group's configuration.
+    #[serde(default, deny_unknown_fields)]
+    pub struct Group {
+        /// Filled in by the router.
+        pub id: Option<GroupId>,
+        /// Another name for it, such as a contact URI.
+        pub alias: Option<String>,
+        /// The organisation that owns it. Only its users may manage the group.
+        pub owner: Option<String>,
+        /// All its members. Left out of lists, and for those who may not list them.
+        pub members: Option<Vec<Member>>,
+        /// The services that it offers.
+        pub services: Services,
+        /// A disabled group has no affiliations and no calls.
+        pub enabled: bool,
+        /// Nc6: the most members.
+        pub max_members: Option<u32>,
+        /// The services for which all members are affiliated without asking.
+        pub auto_affiliate: Services,
+        /// Affiliation is allowed only within this area.
+        pub affiliation_area: Option<Area>,
+        /// Affiliation ends outside this area.
+        pub deaffiliation_area: Option<Area>,
+        /// Who may list its members.
+        pub list_members: Audience,
+        /// Who may list those who are affiliated.
+        pub list_affiliated: Audience,
+        /// Makes it a broadcast group.
+        pub broadcast: Option<Broadcast>,
+        /// The communication priority of its calls.
+        pub priority: u8,
+        /// When the router is full, its legs may displace those of lower priority.
+        pub may_preempt: bool,
+        /// Its legs may be displaced, unless they are in an emergency.
+        pub preemptible: bool,
+        /// Must be false: the router does not record.
+        pub record: bool,
+        /// The rules of its floor.
+        pub floor: FloorRules,
+        /// Stored and served for clients; the router does not act on it.
+        pub off_network: Option<OffNetwork>,
+    }
+
+    /// A user's standing in a group.
+    #[serde(deny_unknown_fields)]
+    pub struct Member {
+        /// Needed in a group's `members`; elsewhere the path names the user.
+        pub user: Option<UserId>,
+        /// The highest floor priority, from 0 to 255.
+        #[serde(default)]
+        pub priority: u8,
+        /// They may listen but never talk.
+        #[serde(default)]
+        pub receive_only: bool,
+        /// Their role, such as `dispatcher`. The settings may give it a communication priority.
+        pub participant_type: Option<Box<str>>,
+        /// The services for which this member is affiliated without asking.
+        #[serde(default, skip_serializing_if = "Services::is_empty")]
+        pub auto_affiliate: Services,
+        /// They may de-affiliate themselves.
+        #[serde(default = "yes")]
+        pub may_leave: bool,
+    }
+
+    /// While a member who may talk has a leg here, the subordinate groups listen to that call.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Broadcast {
+        /// The groups below it, which may be broadcast groups of a lower level.
+        pub subordinates: Vec<GroupId>,
+        /// Its level within the group hierarchy. Of two broadcasts, the higher is heard.
+        pub level: u8,
+        /// Its level within the user hierarchy, which decides between equal group levels.
+        pub user_level: u8,
+    }
+
+    /// Table A.4-3.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct OffNetwork {
+        /// The ProSe layer-2 group ID.
+        pub prose_group_id: Option<String>,
+        /// The ProSe group IP multicast address.
+        #[schema(value_type = Option<String>)]
+        pub multicast_address: Option<IpAddr>,
+        /// The associated relay service code.
+        pub relay_service_code: Option<String>,
+    }
+}
+
+qualify! {
+    Group { members, broadcast }
+    Member { user }
+    Broadcast { subordinates }
+}
+
+impl Default for Group {
+    fn default() -> Self {
+        Self {
+            id: None,
+            alias: None,
+            owner: None,
+            members: None,
+            services: vec![Service::Ptt].into(),
+            enabled: true,
+            max_members: None,
+            auto_affiliate: Services::default(),
+            affiliation_area: None,
+            deaffiliation_area: None,
+            list_members: Audience::Members,
+            list_affiliated: Audience::Members,
+            broadcast: None,
+            priority: 0,
+            may_preempt: false,
+            preemptible: true,
+            record: false,
+            floor: FloorRules::default(),
+            off_network: None,
+        }
+    }
+}
+
+impl Default for Member {
+    fn default() -> Self {
+        Self {
+            user: None,
+            priority: 0,
+            receive_only: false,
+            participant_type: None,
+            auto_affiliate: Services::default(),
+            may_leave: true,
+        }
+    }
+}
+
+impl Group {
+    pub(crate) fn subordinates(&self) -> &[GroupId] {
+        self.broadcast.as_ref().map_or(&[], |broadcast| &broadcast.subordinates)
+    }
+
+    pub(crate) fn check(&self) -> Result {
+        require!(!self.services.is_empty(), Invalid, "`services` needs at least one service");
+        require!(!self.record, Invalid, "`record` must be false: this router does not record");
+        check_text("alias", self.alias.as_deref())?;
+        check_text("owner", self.owner.as_deref())?;
+        if let Some(off) = &self.off_network {
+            check_text("prose_group_id", off.prose_group_id.as_deref())?;
+            check_text("relay_service_code", off.relay_service_code.as_deref())?;
+        }
+        self.floor.check()
+    }
+}
+
+impl Member {
+    pub(crate) fn check(&self) -> Result {
+        check_text("participant_type", self.participant_type.as_deref())
+    }
+}

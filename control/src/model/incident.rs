@@ -1,0 +1,75 @@
+//! What happens in an incident: alerts, urgent calls and regroups.
+
+use mcx_dataplane::Urgency;
+
+use super::{Position, documents};
+use crate::ids::{GroupId, Timestamp, UserId, qualify};
+
+documents! {
+    /// Raises an emergency alert.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct AlertRequest {
+        /// Who is in danger. The acting user if absent.
+        pub user: Option<UserId>,
+        /// Who is told. The user's emergency group if absent.
+        pub group: Option<GroupId>,
+        /// Where. The last known location if absent.
+        pub location: Option<Position>,
+    }
+
+    /// An emergency alert (10.10.1.2.1). It lasts until it is cancelled.
+    pub struct Alert {
+        /// Who is in danger.
+        pub user: UserId,
+        /// Who is told.
+        pub group: GroupId,
+        /// The user's organisation.
+        pub organisation: Option<String>,
+        /// Where the user was.
+        pub location: Option<Position>,
+        /// When it was raised.
+        pub since: Timestamp,
+        /// Who has acknowledged it.
+        #[serde(default)]
+        pub acknowledged_by: Vec<UserId>,
+    }
+
+    /// Names a user, where the administrator acts for one.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Declaration {
+        /// The acting user if absent.
+        pub user: Option<UserId>,
+    }
+
+    /// A group's call is one of emergency or of imminent peril.
+    pub struct Condition {
+        /// The group.
+        pub group: GroupId,
+        /// `emergency` or `imminent-peril`.
+        #[schema(value_type = String)]
+        pub urgency: Urgency,
+        /// The users who made such a call, and talk with that urgency.
+        pub users: Vec<UserId>,
+    }
+
+    /// A temporary group made of groups or of users (10.15.3).
+    #[serde(deny_unknown_fields)]
+    pub struct Regroup {
+        /// Its group ID, which no group may have.
+        pub id: GroupId,
+        /// The preconfigured group whose configuration it uses.
+        pub template: GroupId,
+        /// The groups whose calls become one.
+        #[serde(default)]
+        pub groups: Vec<GroupId>,
+        /// Or else: the users who are affiliated to it.
+        #[serde(default)]
+        pub users: Vec<UserId>,
+        /// Who formed it. Filled in by the router.
+        pub by: Option<UserId>,
+    }
+}
+
+qualify! { AlertRequest { user, group } Declaration { user } Regroup { id, template, groups, users } }

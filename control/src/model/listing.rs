@@ -1,0 +1,145 @@
+//! Many things at once: pages of a list, and the whole directory.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{AlertArea, Alias, Group, User, documents};
+use crate::facts::Keys;
+use crate::ids::{AliasId, AreaId, GroupId, UserId, qualify};
+use crate::refusal::{Result, refusal, require};
+
+const USUAL_PAGE: usize = 1000;
+const LARGEST_PAGE: usize = 10_000;
+
+/// Part of a list.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Page<T> {
+    /// The items, in a stable order.
+    pub items: Vec<T>,
+    /// If there are more: pass this as `after` to get them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
+}
+
+impl<T> FromIterator<T> for Page<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+        Self { items: items.into_iter().collect(), next: None }
+    }
+}
+
+/// What became of one thing in a fleet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Step {
+    /// It is new.
+    Create,
+    /// It has changed.
+    Update,
+    /// It is gone.
+    Remove,
+}
+
+documents! {
+    /// Which part of a list is wanted.
+    #[derive(Default, IntoParams)]
+    #[serde(default, deny_unknown_fields)]
+    #[into_params(parameter_in = Query)]
+    pub struct Paging {
+        /// The most items, from 1 to 10,000. 1,000 if absent.
+        pub limit: Option<usize>,
+        /// The `next` of the page before.
+        pub after: Option<String>,
+    }
+
+    /// The directory: everything that is configured, and nothing that is only happening.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Fleet {
+        /// The users.
+        #[schema(value_type = BTreeMap<String, User>)]
+        pub users: BTreeMap<UserId, User>,
+        /// The groups, with their members.
+        #[schema(value_type = BTreeMap<String, Group>)]
+        pub groups: BTreeMap<GroupId, Group>,
+        /// The functional aliases.
+        #[schema(value_type = BTreeMap<String, Alias>)]
+        pub aliases: BTreeMap<AliasId, Alias>,
+        /// The emergency alert areas.
+        #[schema(value_type = BTreeMap<String, AlertArea>)]
+        pub alert_areas: BTreeMap<AreaId, AlertArea>,
+    }
+
+    /// How a fleet is applied.
+    #[derive(Default, IntoParams)]
+    #[serde(default, deny_unknown_fields)]
+    #[into_params(parameter_in = Query)]
+    pub struct FleetOptions {
+        /// Only say what would change.
+        pub dry_run: bool,
+        /// Also remove whatever the fleet does not name.
+        pub prune: bool,
+    }
+
+    /// One difference between a fleet and the directory.
+    pub struct FleetChange {
+        /// What is done.
+        pub step: Step,
+        /// `user`, `group`, `alias` or `alert-area`.
+        pub kind: String,
+        /// Its ID.
+        pub id: String,
+    }
+
+    /// What applying a fleet changes.
+    pub struct FleetReport {
+        /// The differences.
+        pub items: Vec<FleetChange>,
+    }
+}
+
+qualify! { Paging {} FleetOptions {} }
+
+// Its maps are completed one entry at a time, where two spellings of one ID can be noticed.
+qualify! { Fleet {} }
+
+impl Paging {
+    /// The keys that are still to come.
+    pub(crate) fn range<K: FromStr>(&self) -> Result<Keys<K>> {
+        let after = self.after.as_deref().map(str::parse).transpose();
+        let after = after.map_err(|_| refusal!(Invalid, "`after` is not the `next` of a page"))?;
+        Ok((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+    }
+
+    pub(crate) fn limit(&self) -> Result<usize> {
+        let limit = self.limit.unwrap_or(USUAL_PAGE);
+        require!(
+            (1..=LARGEST_PAGE).contains(&limit),
+            Invalid,
+            "`limit` is from 1 to {LARGEST_PAGE}"
+        );
+        Ok(limit)
+    }
+
+    /// A page of `rows`, which are those of [`Self::range`]. The items of a key stay together.
+    pub(crate) fn page<K: ToString, T>(
+        &self,
+        rows: impl Iterator<Item = (K, impl IntoIterator<Item = T>)>,
+    ) -> Result<Page<T>> {
+        let (limit, mut items, mut last) = (self.limit()?, Vec::new(), None::<K>);
+        for (key, more) in rows {
+            let mut more = more.into_iter().peekable();
+            if items.len() >= limit && more.peek().is_some() {
+                return Ok(Page { items, next: last.map(|key| key.to_string()) });
+            }
+            items.extend(more);
+            last = Some(key);
+        }
+        Ok(Page { items, next: None })
+    }
+}

@@ -1,0 +1,56 @@
+//! The documents that go in and out of the door, as they also appear in JSON.
+//!
+//! Every struct may gain fields, so build one from its `Default`, or from JSON.
+
+mod affiliation;
+mod area;
+mod call;
+mod floor;
+mod group;
+mod incident;
+mod listing;
+mod user;
+
+pub use affiliation::{
+    Affiliation, AffiliationChange, AffiliationResult, ChangeMode, ChangeReport, Negotiation,
+    ServiceChoice,
+};
+pub use area::{AlertArea, Area, Position};
+pub use call::{
+    Answer, AnswerMode, CallState, CallView, Join, LegChange, LegView, PrivateCall,
+    PrivateCallSetup,
+};
+pub(crate) use call::{Leg, Link, Origin, Target};
+pub use floor::FloorRules;
+pub use group::{Audience, Broadcast, Group, Member, OffNetwork, Service, Services};
+pub use incident::{Alert, AlertRequest, Condition, Declaration, Regroup};
+pub use listing::{Fleet, FleetChange, FleetOptions, FleetReport, Page, Paging, Step};
+pub use user::{Activation, Alias, Credential, Digest, Permission, Presentation, User};
+
+use crate::refusal::{Result, require};
+
+/// The longest free text, such as an organisation's name, in bytes.
+const LONGEST_TEXT: usize = 255;
+
+fn check_text(field: &str, text: Option<&str>) -> Result {
+    let text = text.unwrap_or_default();
+    require!(text.len() <= LONGEST_TEXT, Invalid, "`{field}` is longer than {LONGEST_TEXT} bytes");
+    require!(!text.contains(char::is_control), Invalid, "`{field}` holds a control character");
+    Ok(())
+}
+
+fn yes() -> bool {
+    true
+}
+
+/// Declares documents: extensible, strict about unknown fields, and silent about absent values.
+macro_rules! documents {
+    ($($(#[$meta:meta])* pub struct $name:ident $body:tt)*) => {$(
+        #[serde_with::skip_serializing_none]
+        #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
+        #[non_exhaustive]
+        $(#[$meta])*
+        pub struct $name $body
+    )*};
+}
+use documents;

@@ -1,0 +1,146 @@
+//! Users: their profiles, credentials and functional aliases.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{check_text, documents};
+use crate::ids::{AliasId, CredentialId, GroupId, Qualify, Timestamp, UserId, qualify};
+use crate::refusal::Result;
+
+/// Something that a user may be allowed to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Permission {
+    /// Affiliate to their own groups. Everybody has this and the next six, unless `denied`.
+    Affiliate,
+    /// De-affiliate from them.
+    Deaffiliate,
+    /// Send an emergency alert.
+    Alert,
+    /// Make an emergency call.
+    EmergencyCall,
+    /// Make an imminent peril call.
+    ImminentPerilCall,
+    /// Make a private call.
+    PrivateCall,
+    /// Make a private call to a functional alias.
+    CallAlias,
+    /// Form and cancel regroups.
+    Regroup,
+    /// Change other users' affiliations.
+    ChangeAffiliation,
+    /// Create, change and remove groups.
+    ManageGroups,
+    /// Cancel other users' alerts and calls of emergency or imminent peril.
+    CancelEmergency,
+    /// Take a functional alias from another user.
+    TakeOverAlias,
+}
+
+documents! {
+    /// A user profile.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct User {
+        /// Filled in by the router.
+        pub id: Option<UserId>,
+        /// The mission critical organisation, which alerts name.
+        pub organisation: Option<String>,
+        /// N2: the most groups at once, for each service. No limit if absent.
+        pub max_affiliations: Option<u32>,
+        /// Where an alert goes if it names no group.
+        pub emergency_group: Option<GroupId>,
+        /// Rights beyond those that everybody has.
+        pub permissions: Vec<Permission>,
+        /// Rights that this user lacks. It wins over `permissions`.
+        pub denied: Vec<Permission>,
+        /// Listeners may see where this user is while they talk.
+        pub share_location: bool,
+        /// The highest communication priority that this user may request.
+        pub max_priority: u8,
+        /// Private calls ring, even if the caller asks for an automatic answer.
+        pub manual_answer: bool,
+        /// How simultaneous calls are ranked.
+        pub presentation: Presentation,
+    }
+
+    /// Presentation priority (annex C). Urgency ranks first, then these, then communication priority.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Presentation {
+        /// Send only the media of the top call among those in which somebody talks.
+        pub top_only: bool,
+        /// The priority of private calls.
+        pub private: u8,
+        /// The priority of each group. 0 if absent.
+        #[schema(value_type = BTreeMap<String, u8>)]
+        pub groups: BTreeMap<GroupId, u8>,
+    }
+
+    /// A secret that lets a user's client connect. Only its digest is kept.
+    pub struct Credential {
+        /// Names it, for revoking.
+        pub id: CredentialId,
+        /// Whose it is.
+        pub user: UserId,
+        /// When it was made.
+        pub created: Timestamp,
+    }
+
+    /// A functional alias.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Alias {
+        /// Filled in by the router.
+        pub id: Option<AliasId>,
+        /// Who may activate it.
+        pub users: Vec<UserId>,
+        /// How many may hold it at once. 1 if absent.
+        pub max_users: Option<u32>,
+        /// Who holds it, the latest first. Filled in by the router.
+        pub active: Option<Vec<UserId>>,
+    }
+
+    /// How a functional alias is activated.
+    #[derive(Default)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Activation {
+        /// If it has no room, take it from whoever has held it longest.
+        pub take_over: bool,
+    }
+}
+
+qualify! { User { emergency_group, presentation } Presentation { groups } Alias { users } Activation {} }
+
+impl User {
+    pub(crate) fn may(&self, permission: Permission) -> bool {
+        let granted = permission <= Permission::CallAlias || self.permissions.contains(&permission);
+        granted && !self.denied.contains(&permission)
+    }
+
+    pub(crate) fn check(&self) -> Result {
+        check_text("organisation", self.organisation.as_deref())
+    }
+}
+
+/// The SHA-256 of a credential's secret.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Digest(pub [u8; 32]);
+
+impl Qualify for Digest {}
+
+impl fmt::Debug for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Digest(..)")
+    }
+}
+
+impl fmt::Display for Permission {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}

@@ -1,0 +1,48 @@
+//! Admission by communication priority, against the configured capacity (annex C).
+
+use std::cmp::Reverse;
+
+use crate::event::Cause;
+use crate::refusal::{Result, refusal};
+use crate::routes::{LiveCall, Plan};
+use crate::transaction::Transaction;
+
+impl Transaction<'_> {
+    /// Makes room for one more leg, if need be by pre-empting what has a lower priority.
+    pub(crate) fn find_room(&mut self, plan: &Plan) -> Result {
+        let (max_calls, max_legs) = (self.config.max_calls, self.config.max_legs);
+        if self.routes.calls.len() >= max_calls && !self.routes.calls.contains_key(&plan.call) {
+            let yields = |call: &&LiveCall| {
+                let preemptible =
+                    |&(priority, leg)| self.routes.preemptible.contains(&(priority, Reverse(leg)));
+                plan.may_preempt
+                    && call.priority() < plan.priority
+                    && call.legs.iter().all(preemptible)
+            };
+            let victim = self
+                .routes
+                .calls
+                .values()
+                .filter(yields)
+                .min_by_key(|it| (it.priority(), Reverse(it.id)));
+            let victim = victim.ok_or_else(|| {
+                refusal!(NoCapacity, "the router is at its limit of {max_calls} calls")
+            })?;
+            for (_, leg) in victim.legs.clone() {
+                self.end_leg(leg, Cause::Preempted);
+            }
+        }
+        if self.facts.legs.len() >= max_legs {
+            let mut lowest =
+                self.routes.preemptible.iter().map(|&(priority, Reverse(leg))| (priority, leg));
+            let victim = lowest.find(|(_, leg)| self.facts.legs.has(leg));
+            let victim =
+                victim.filter(|(priority, _)| plan.may_preempt && *priority < plan.priority);
+            let (_, leg) = victim.ok_or_else(|| {
+                refusal!(NoCapacity, "the router is at its limit of {max_legs} legs")
+            })?;
+            self.end_leg(leg, Cause::Preempted);
+        }
+        Ok(())
+    }
+}

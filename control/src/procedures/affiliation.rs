@@ -1,0 +1,295 @@
+//! Affiliation (10.8.3) and de-affiliation (10.8.4): by the user, remotely, and by the server.
+
+use std::collections::BTreeSet;
+
+use crate::event::{Cause, Event};
+use crate::facts::Record;
+use crate::ids::{GroupId, UserId};
+use crate::model::{Affiliation, Page, Paging, Permission, Service, ServiceChoice, Services};
+use crate::refusal::{Code, Result, refusal, require};
+use crate::transaction::Transaction;
+
+fn rows(group: &GroupId, user: &UserId, services: Services) -> Vec<Affiliation> {
+    let row = |service| Affiliation { group: group.clone(), user: user.clone(), service };
+    services.iter().map(row).collect()
+}
+
+impl Transaction<'_> {
+    pub(crate) fn affiliate(
+        &mut self,
+        group: &GroupId,
+        user: &UserId,
+        choice: &ServiceChoice,
+    ) -> Result<Affiliation> {
+        let service = choice.service.unwrap_or_default();
+        self.require_changer(user, Permission::Affiliate)?;
+        self.created = self.enter(group, user, service, self.cause_for(user))?;
+        Ok(Affiliation { group: group.clone(), user: user.clone(), service })
+    }
+
+    /// De-affiliating one who is not affiliated changes nothing, and is accepted (10.8.5.1.1).
+    pub(crate) fn deaffiliate(
+        &mut self,
+        group: &GroupId,
+        user: &UserId,
+        choice: &ServiceChoice,
+    ) -> Result {
+        self.require_changer(user, Permission::Deaffiliate)?;
+        self.check_leaving(group, user)?;
+        for service in
+            Service::ALL.into_iter().filter(|it| choice.service.is_none_or(|only| only == *it))
+        {
+            self.set_affiliation(group, user, service, false, self.cause_for(user));
+        }
+        Ok(())
+    }
+
+    /// Users change their own affiliations by the permission `own`, and others' by a special one.
+    pub(crate) fn require_changer(&self, user: &UserId, own: Permission) -> Result {
+        self.require(if self.speaks_for(user) { own } else { Permission::ChangeAffiliation })?;
+        self.facts.user(user).map(drop)
+    }
+
+    pub(crate) fn check_leaving(&self, group: &GroupId, user: &UserId) -> Result {
+        self.facts.configuration(group)?;
+        let merging = !self.facts.constituents(group).is_empty();
+        require!(!merging, Conflict, "{group} is left by de-affiliating from its groups");
+        let bound = self.facts.standing(group, user).is_some_and(|member| !member.may_leave);
+        require!(
+            !bound || self.actor.as_ref() != Some(user),
+            NotPermitted,
+            "{user} may not leave {group}"
+        );
+        Ok(())
+    }
+
+    /// What must hold for as long as an affiliation lasts.
+    pub(crate) fn check_standing(&self, id: &GroupId, user: &UserId, service: Service) -> Result {
+        let group = self.facts.configuration(id)?;
+        require!(self.facts.is_member(id, user), NotMember, "{user} is no member of {id}");
+        let regroup = self.facts.regroups.has(id);
+        // A template is often kept disabled, so that nobody uses it as a group.
+        require!(group.enabled || regroup, GroupDisabled, "{id} is disabled");
+        require!(
+            group.services.contains(service),
+            ServiceDisabled,
+            "{id} does not offer {service}"
+        );
+        let left = (group.deaffiliation_area.as_ref().zip(self.facts.locations.get(user)))
+            .is_some_and(|(area, at)| !area.contains(*at));
+        // Nobody is cut off from help for having crossed a border.
+        let spared = regroup || self.facts.alerts.has(user);
+        require!(!left || spared, OutsideArea, "{user} is outside the area of {id}");
+        Ok(())
+    }
+
+    /// What must hold for one to begin, N2 apart.
+    pub(crate) fn check_entering(&self, id: &GroupId, user: &UserId, service: Service) -> Result {
+        self.check_standing(id, user, service)?;
+        let merging = !self.facts.constituents(id).is_empty();
+        require!(!merging, NotAffiliated, "{user} is affiliated to none of the groups of {id}");
+        let area = self.facts.groups.get(id).and_then(|group| group.affiliation_area.as_ref());
+        if let Some(area) = area.filter(|_| !self.facts.alerts.has(user)) {
+            let at = self.facts.locations.get(user);
+            let at = at.ok_or_else(|| {
+                refusal!(OutsideArea, "{id} has an area, and {user} has no location")
+            })?;
+            require!(area.contains(*at), OutsideArea, "{user} is outside the area of {id}");
+        }
+        Ok(())
+    }
+
+    /// Affiliates under all checks. False if the user already was.
+    pub(crate) fn enter(
+        &mut self,
+        group: &GroupId,
+        user: &UserId,
+        service: Service,
+        cause: Cause,
+    ) -> Result<bool> {
+        if self.facts.affiliated(group, user).contains(service) {
+            return Ok(false);
+        }
+        self.check_entering(group, user, service)?;
+        if let Some(most) =
+            self.facts.user(user)?.max_affiliations.filter(|_| self.facts.groups.has(group))
+        {
+            let room = self.counted(user, service).len() < most as usize;
+            require!(
+                room,
+                TooManyAffiliations,
+                "{user} may be affiliated to at most {most} groups"
+            );
+        }
+        self.set_affiliation(group, user, service, true, cause);
+        Ok(true)
+    }
+
+    /// The groups that count towards N2. A regroup is imposed on its users, and does not.
+    pub(crate) fn counted(&self, user: &UserId, service: Service) -> Vec<GroupId> {
+        let groups =
+            self.facts.affiliations.columns.of(user).filter(|it| self.facts.groups.has(it));
+        groups
+            .filter(|group| self.facts.affiliated(group, user).contains(service))
+            .cloned()
+            .collect()
+    }
+
+    /// Ends affiliations until `more` fit under N2. Those in least use go first.
+    pub(crate) fn make_room(&mut self, user: &UserId, service: Service, more: usize) {
+        let Some(most) = self.facts.users.get(user).and_then(|it| it.max_affiliations) else {
+            return;
+        };
+        let mut groups = self.counted(user, service);
+        groups.sort_by_cached_key(|group| {
+            let alerted = self.facts.alerts.get(user).is_some_and(|alert| alert.group == *group);
+            let bound = self.facts.members.get(group, user).is_some_and(|member| !member.may_leave);
+            (
+                alerted,
+                bound,
+                self.facts.legs_where(user, |leg| leg.target.group() == Some(group)).len(),
+            )
+        });
+        for group in groups.iter().take((groups.len() + more).saturating_sub(most as usize)) {
+            self.set_affiliation(group, user, service, false, Cause::Limit);
+        }
+    }
+
+    /// A member for whom there is no room under N2, or who is outside the area, is passed over.
+    pub(crate) fn affiliate_automatically(&mut self, id: &GroupId, user: &UserId) {
+        let both = self.facts.groups.get(id).zip(self.facts.members.get(id, user));
+        let services =
+            both.map(|(group, member)| group.auto_affiliate.union(member.auto_affiliate));
+        for service in services.unwrap_or_default().iter() {
+            let _ = self.enter(id, user, service, Cause::Automatic);
+        }
+    }
+
+    /// Server-initiated de-affiliation (10.8.4.5), and the end of legs that are left without one.
+    pub(crate) fn recheck(&mut self, group: &GroupId, user: &UserId) {
+        for service in self.facts.affiliations.get(group, user).copied().unwrap_or_default().iter()
+        {
+            let cause = match self.check_standing(group, user, service).map_err(|it| it.code) {
+                Ok(()) => continue,
+                Err(Code::OutsideArea) => Cause::LeftArea,
+                Err(Code::GroupDisabled | Code::ServiceDisabled) => Cause::Disabled,
+                Err(_) => Cause::Removed,
+            };
+            self.set_affiliation(group, user, service, false, cause);
+        }
+    }
+
+    pub(crate) fn recheck_all(&mut self, group: &GroupId) {
+        for user in self.facts.affiliations.rows.list(group) {
+            self.recheck(group, &user);
+        }
+        let legs = self.facts.legs_of(group).filter_map(|leg| self.facts.legs.get(&leg));
+        for user in legs.map(|leg| leg.user.clone()).collect::<BTreeSet<_>>() {
+            self.end_unaffiliated_legs(&user);
+        }
+    }
+
+    /// The one place where an affiliation changes, with all that follows from it.
+    pub(crate) fn set_affiliation(
+        &mut self,
+        group: &GroupId,
+        user: &UserId,
+        service: Service,
+        on: bool,
+        cause: Cause,
+    ) {
+        let merged = self.facts.merged(group).clone();
+        let hears =
+            |this: &Self| this.facts.parts(&merged).any(|it| this.facts.affiliations.has(it, user));
+        // A regroup that is being formed has just been announced to all its users.
+        let heard = hears(self) || cause == Cause::Regroup;
+        let services = self.facts.affiliations.get(group, user).copied().unwrap_or_default();
+        let services = Some(services.with(service, on)).filter(|it| !it.is_empty());
+        if !self.set(Record::Affiliation((group.clone(), user.clone()), services)) {
+            return;
+        }
+        let (group, who, by) = (group.clone(), user.clone(), self.actor.clone());
+        let regrouped = merged != group;
+        if on {
+            self.tell_user(user, Event::Affiliated { group, user: who, service, cause, by });
+            let missed =
+                self.facts.parts(&merged).filter(|_| !heard).flat_map(|it| self.goings_on(it));
+            missed.collect::<Vec<_>>().into_iter().for_each(|event| self.tell_user(user, event));
+        } else {
+            self.tell_user(user, Event::Deaffiliated { group, user: who, service, cause, by });
+            self.end_unaffiliated_legs(user);
+            if regrouped && !hears(self) {
+                self.tell_user(user, Event::RegroupLeft { id: merged, user: user.clone() });
+            }
+        }
+    }
+
+    fn end_unaffiliated_legs(&mut self, user: &UserId) {
+        let orphans = self.facts.legs_where(user, |leg| {
+            let affiliated =
+                |group| self.facts.affiliated(group, user).contains(leg.target.service());
+            !leg.target.group().is_none_or(affiliated)
+        });
+        orphans.into_iter().for_each(|leg| self.end_leg(leg, Cause::Deaffiliated));
+    }
+
+    /// What somebody who comes late to a group must be told.
+    pub(crate) fn goings_on(&self, group: &GroupId) -> Vec<Event> {
+        let regroup = self.facts.regroups.get(group).map(|it| Event::Regrouped((**it).clone()));
+        let alerts =
+            self.facts.index.alerts.of(group).filter_map(|user| self.facts.alerts.get(user));
+        let conditions = self.conditions_of(group).flat_map(|it| {
+            let set = move |user| Event::ConditionSet {
+                group: it.group.clone(),
+                urgency: it.urgency,
+                user,
+            };
+            it.users.into_iter().map(set)
+        });
+        regroup
+            .into_iter()
+            .chain(alerts.map(|it| Event::Alert(self.alert_view(it))))
+            .chain(conditions)
+            .collect()
+    }
+
+    pub(crate) fn get_affiliation(
+        &mut self,
+        group: &GroupId,
+        user: &UserId,
+    ) -> Result<Page<Affiliation>> {
+        if !self.speaks_for(user) {
+            self.require_audience(group, |it| it.list_affiliated)?;
+        }
+        self.facts.configuration(group)?;
+        let found = rows(group, user, self.facts.affiliated(group, user));
+        require!(!found.is_empty(), NotFound, "{user} is not affiliated to {group}");
+        Ok(found.into_iter().collect())
+    }
+
+    pub(crate) fn list_affiliates(
+        &mut self,
+        group: &GroupId,
+        paging: &Paging,
+    ) -> Result<Page<Affiliation>> {
+        self.require_audience(group, |it| it.list_affiliated)?;
+        let users = self.facts.affiliates(group, paging.range()?, paging.limit()? + 1);
+        paging.page(users.iter().map(|(user, services)| (user, rows(group, user, *services))))
+    }
+
+    pub(crate) fn list_affiliations(
+        &mut self,
+        user: &UserId,
+        paging: &Paging,
+    ) -> Result<Page<Affiliation>> {
+        if !self.may(Permission::ChangeAffiliation) {
+            self.require_self(user)?;
+        }
+        self.facts.user(user)?;
+        let groups = self.facts.heard_by(user);
+        let groups = groups.range::<GroupId, _>(paging.range::<GroupId>()?);
+        paging.page(
+            groups.map(|group| (group, rows(group, user, self.facts.affiliated(group, user)))),
+        )
+    }
+}

@@ -1,0 +1,133 @@
+//! Emergency alerts (10.10.1.2).
+
+use std::sync::Arc;
+
+use crate::event::{Cause, Event};
+use crate::facts::Record;
+use crate::ids::UserId;
+use crate::model::{Alert, AlertRequest, Declaration, Page, Paging, Permission, Service};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+impl Transaction<'_> {
+    /// Neither N2 nor an area ever stops an alert.
+    pub(crate) fn raise_alert(&mut self, request: &AlertRequest) -> Result<Alert> {
+        let user = self.subject(request.user.as_ref(), "user")?;
+        self.require_of(&user, Permission::Alert)?;
+        let (profile, before) = (self.facts.user(&user)?, self.facts.alerts.get(&user).cloned());
+        let group = request.group.as_ref().or(before.as_ref().map(|it| &it.group));
+        let group = group.or(profile.emergency_group.as_ref()).cloned();
+        let group = group
+            .ok_or_else(|| refusal!(Invalid, "{user} has no emergency group, so name a `group`"))?;
+        if let Some(at) = &request.location {
+            at.check()?;
+        }
+        // Those who were told in another group must hear that it has ended there.
+        if before.as_ref().is_some_and(|it| it.group != group) {
+            self.end_alert(&user);
+        }
+        let since = self.facts.alerts.get(&user).map_or(self.now, |it| it.since);
+        let alert = Alert {
+            user: user.clone(),
+            group: group.clone(),
+            organisation: profile.organisation.clone(),
+            location: request.location.or(self.facts.locations.get(&user).copied()),
+            since,
+            acknowledged_by: Vec::new(),
+        };
+        self.created = !self.facts.alerts.has(&user);
+        self.set(Record::Alert(user.clone(), Some(Arc::new(alert.clone()))));
+        let service =
+            self.facts.configuration(&group)?.services.iter().next().unwrap_or(Service::Ptt);
+        self.check_standing(&group, &user, service)?;
+        let view = self.alert_view(&alert);
+        self.tell(self.facts.audience(&group), Event::Alert(view.clone()));
+
+        // In a regroup of groups, they are affiliated to one of which they are a member.
+        let mut own = self.facts.constituents(&group).iter();
+        let own = own
+            .find(|part| self.check_standing(part, &user, service).is_ok())
+            .unwrap_or(&group)
+            .clone();
+        if !self.facts.affiliated(&group, &user).contains(service) {
+            if self.facts.groups.has(&own) {
+                self.make_room(&user, service, 1);
+            }
+            let _ = self.enter(&own, &user, service, Cause::Alert);
+        }
+        if let Some(at) = &request.location {
+            self.put_location(&user, at)?;
+        }
+        Ok(view)
+    }
+
+    pub(crate) fn acknowledge_alert(&mut self, user: &UserId, by: &Declaration) -> Result<Alert> {
+        let by = self.subject(by.user.as_ref(), "user")?;
+        let alert = self.alert(user)?;
+        let told = self.facts.heard_by(&by).contains(&alert.group);
+        let may = told || self.facts.user(&by)?.may(Permission::CancelEmergency);
+        require!(may, NotAffiliated, "{by} is not affiliated to {}", alert.group);
+        if !self.facts.acknowledgements.has(user, &by) {
+            self.set(Record::Acknowledgement((user.clone(), by.clone()), Some(self.now)));
+            self.tell_user(user, Event::AlertAcknowledged { user: user.clone(), by });
+        }
+        Ok(self.alert_view(&alert))
+    }
+
+    pub(crate) fn cancel_alert(&mut self, user: &UserId) -> Result {
+        if !self.speaks_for(user) {
+            self.require(Permission::CancelEmergency)?;
+        }
+        self.alert(user)?;
+        self.end_alert(user);
+        // The alert no longer spares them the areas.
+        for group in self.facts.affiliations.columns.list(user) {
+            self.recheck(&group, user);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn end_alert(&mut self, user: &UserId) {
+        let Ok(alert) = self.alert(user) else { return };
+        for by in self.facts.acknowledgements.rows.list(user) {
+            self.set(Record::Acknowledgement((user.clone(), by), None));
+        }
+        self.set(Record::Alert(user.clone(), None));
+        let mut to = self.facts.audience(&alert.group);
+        to.extend((!to.contains(user)).then(|| user.clone()));
+        let (user, group, by) = (user.clone(), alert.group.clone(), self.actor.clone());
+        self.tell(to, Event::AlertCancelled { user, group, by });
+    }
+
+    fn alert(&self, user: &UserId) -> Result<Arc<Alert>> {
+        self.facts
+            .alerts
+            .get(user)
+            .cloned()
+            .ok_or_else(|| refusal!(NotFound, "{user} has no alert"))
+    }
+
+    pub(crate) fn alert_view(&self, alert: &Alert) -> Alert {
+        Alert {
+            acknowledged_by: self.facts.acknowledgements.rows.list(&alert.user),
+            ..alert.clone()
+        }
+    }
+
+    fn may_see(&self, alert: &Alert) -> bool {
+        self.speaks_for(&alert.user)
+            || self.may(Permission::CancelEmergency)
+            || self.actor.iter().any(|actor| self.facts.heard_by(actor).contains(&alert.group))
+    }
+
+    pub(crate) fn get_alert(&mut self, user: &UserId) -> Result<Alert> {
+        let alert = self.alert(user)?;
+        require!(self.may_see(&alert), NotPermitted, "an alert is shown only within its group");
+        Ok(self.alert_view(&alert))
+    }
+
+    pub(crate) fn list_alerts(&mut self, paging: &Paging) -> Result<Page<Alert>> {
+        let rows = self.facts.alerts.range(paging.range()?);
+        paging.page(rows.map(|(user, it)| (user, self.may_see(it).then(|| self.alert_view(it)))))
+    }
+}

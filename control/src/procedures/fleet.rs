@@ -1,0 +1,130 @@
+//! The directory as one document.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::hash::Hash;
+
+use crate::facts::{Facts, Table};
+use crate::ids::Qualify;
+use crate::model::{Fleet, FleetChange, FleetOptions, FleetReport, Group, Step};
+use crate::refusal::{Refusal, Result, require};
+use crate::transaction::Transaction;
+
+/// One kind of thing in a fleet, and how it is kept.
+struct Kind<'a, K, V> {
+    name: &'static str,
+    table: fn(&Facts) -> &Table<K, std::sync::Arc<V>>,
+    wanted: &'a BTreeMap<K, V>,
+}
+
+impl<K: Qualify + Clone + Ord + Hash + Display, V: Qualify + Clone> Kind<'_, K, V> {
+    /// Puts all that are wanted, and returns the IDs of the others.
+    fn put<'t, R>(
+        &self,
+        work: &mut Transaction<'t>,
+        report: &mut FleetReport,
+        put: fn(&mut Transaction<'t>, &K, &V) -> Result<R>,
+    ) -> Result<Vec<K>> {
+        let mut named = std::collections::BTreeSet::new();
+        for (mut id, mut value) in self.wanted.iter().map(|(id, value)| (id.clone(), value.clone()))
+        {
+            id.qualify(&work.config.domain);
+            value.qualify(&work.config.domain);
+            require!(named.insert(id.clone()), Invalid, "{} {id} is named twice", self.name);
+            let step = if (self.table)(work.facts).has(&id) { Step::Update } else { Step::Create };
+            let changes = work.journal.len();
+            put(work, &id, &value).map_err(|refusal| self.blame(&id, refusal))?;
+            if work.journal.len() > changes {
+                report.items.push(FleetChange { step, kind: self.name.into(), id: id.to_string() });
+            }
+        }
+        Ok((self.table)(work.facts)
+            .iter()
+            .map(|it| it.0)
+            .filter(|id| !named.contains(id))
+            .cloned()
+            .collect())
+    }
+
+    fn remove<'t>(
+        &self,
+        work: &mut Transaction<'t>,
+        report: &mut FleetReport,
+        ids: &[K],
+        remove: fn(&mut Transaction<'t>, &K) -> Result,
+    ) -> Result {
+        for id in ids {
+            remove(work, id).map_err(|refusal| self.blame(id, refusal))?;
+            report.items.push(FleetChange {
+                step: Step::Remove,
+                kind: self.name.into(),
+                id: id.to_string(),
+            });
+        }
+        Ok(())
+    }
+
+    fn blame(&self, id: &K, refusal: Refusal) -> Refusal {
+        Refusal::new(refusal.code, format!("{} {id}: {refusal}", self.name))
+    }
+}
+
+impl Transaction<'_> {
+    pub(crate) fn apply_fleet(
+        &mut self,
+        fleet: &Fleet,
+        options: &FleetOptions,
+    ) -> Result<FleetReport> {
+        let (start, mut report) = (self.savepoint(), FleetReport { items: Vec::new() });
+        let users = Kind { name: "user", table: |it| &it.users, wanted: &fleet.users };
+        let groups = Kind { name: "group", table: |it| &it.groups, wanted: &fleet.groups };
+        let aliases = Kind { name: "alias", table: |it| &it.aliases, wanted: &fleet.aliases };
+        let areas =
+            Kind { name: "alert-area", table: |it| &it.alert_areas, wanted: &fleet.alert_areas };
+        // What is pruned goes before anything can refer to it, so that such a reference is refused.
+        let other_users = users.put(self, &mut report, Self::put_user)?;
+        let mut checked = Vec::new();
+        if options.prune {
+            users.remove(self, &mut report, &other_users, Self::remove_user)?;
+        }
+        let other_groups = groups.put(self, &mut report, Self::write_group)?;
+        if options.prune {
+            groups.remove(self, &mut report, &other_groups, Self::erase_group)?;
+            checked = other_groups;
+        }
+        checked.extend(fleet.groups.keys().map(|id| id.qualified(&self.config.domain)));
+        for id in &checked {
+            self.check_references(id).map_err(|refusal| groups.blame(id, refusal))?;
+        }
+        let other_aliases = aliases.put(self, &mut report, Self::put_alias)?;
+        let other_areas = areas.put(self, &mut report, Self::put_alert_area)?;
+        if options.prune {
+            aliases.remove(self, &mut report, &other_aliases, Self::remove_alias)?;
+            areas.remove(self, &mut report, &other_areas, Self::remove_alert_area)?;
+        }
+        if options.dry_run {
+            self.roll_back_to(start);
+        }
+        self.created = false;
+        Ok(report)
+    }
+
+    pub(crate) fn export_fleet(&mut self) -> Result<Fleet> {
+        fn all<K: Clone + Ord + Hash, V: Clone>(
+            table: &Table<K, std::sync::Arc<V>>,
+        ) -> BTreeMap<K, V> {
+            table.iter().map(|(id, value)| (id.clone(), V::clone(value))).collect()
+        }
+        let mut groups = all(&self.facts.groups);
+        for (id, group) in &mut groups {
+            *group = Group { id: None, ..self.get_group(id)? };
+        }
+        let Facts { users, aliases, alert_areas, .. } = &*self.facts;
+        Ok(Fleet {
+            users: all(users),
+            groups,
+            aliases: all(aliases),
+            alert_areas: all(alert_areas),
+        })
+    }
+}

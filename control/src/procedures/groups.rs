@@ -1,0 +1,257 @@
+//! Group creation (10.2.3) and membership (10.2.6.2).
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::event::Event;
+use crate::facts::{Record, all_keys};
+use crate::ids::{GroupId, UserId};
+use crate::model::{Audience, Group, Member, Page, Paging, Permission};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+/// Nc6 for a group that sets none.
+const MOST_MEMBERS: u32 = 100_000;
+
+fn member_view(user: &UserId, member: &Member) -> Member {
+    Member { user: Some(user.clone()), ..member.clone() }
+}
+
+fn check_size(id: &GroupId, group: &Group, members: usize) -> Result {
+    let most = group.max_members.unwrap_or(MOST_MEMBERS).min(MOST_MEMBERS);
+    require!(members <= most as usize, TooManyMembers, "{id} may have at most {most} members");
+    Ok(())
+}
+
+impl Transaction<'_> {
+    pub(crate) fn put_group(&mut self, id: &GroupId, group: &Group) -> Result<Group> {
+        self.created = !self.facts.groups.has(id);
+        self.write_group(id, group)?;
+        self.check_references(id)?;
+        self.get_group(id)
+    }
+
+    /// Leaves references between groups unchecked, so that a fleet may come in any order.
+    pub(crate) fn write_group(&mut self, id: &GroupId, wanted: &Group) -> Result {
+        let before = self.facts.groups.get(id).cloned();
+        let mut group = Group { id: None, ..wanted.clone() };
+        if let Some(actor) = &self.actor {
+            let owner = before
+                .as_ref()
+                .map_or(&self.facts.user(actor)?.organisation, |it| &it.owner)
+                .clone();
+            group.owner = group.owner.or(owner);
+        }
+        before
+            .as_deref()
+            .into_iter()
+            .chain([&group])
+            .try_for_each(|it| self.require_manager(it))?;
+        require!(!self.facts.regroups.has(id), Conflict, "{id} is the ID of a regroup");
+        group.check()?;
+        let mut members = BTreeMap::new();
+        for member in group.members.take().unwrap_or_default() {
+            let user =
+                member.user.clone().ok_or_else(|| refusal!(Invalid, "a member has no `user`"))?;
+            self.facts.user(&user)?;
+            member.check()?;
+            require!(!members.contains_key(&user), Invalid, "{user} is listed twice");
+            members.insert(user, member);
+        }
+        check_size(id, &group, members.len())?;
+
+        for user in self.facts.members.rows.list(id).iter().filter(|it| !members.contains_key(it)) {
+            self.set_member(id, user, None);
+        }
+        let invites =
+            |it: &Group| (it.enabled, it.services, it.auto_affiliate, it.affiliation_area.clone());
+        let invited = before.as_deref().map(invites) != Some(invites(&group));
+        if self.set(Record::Group(id.clone(), Some(Arc::new(group)))) {
+            self.tell(members.keys().cloned().collect(), Event::GroupChanged { group: id.clone() });
+            for group in [id.clone()].into_iter().chain(self.facts.index.templates.list(id)) {
+                self.recheck_all(&group);
+            }
+        }
+        for (user, member) in members {
+            self.set_member(id, &user, Some(member));
+            if invited {
+                self.affiliate_automatically(id, &user);
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks all that refers to `id`, or that it refers to, whether or not it still exists.
+    pub(crate) fn check_references(&self, id: &GroupId) -> Result {
+        let (index, group) = (&self.facts.index, self.facts.groups.get(id));
+        let Some(group) = group else {
+            let mut users =
+                index.superiors.of(id).chain(index.regroups.of(id)).chain(index.templates.of(id));
+            return users
+                .next()
+                .map_or(Ok(()), |user| Err(refusal!(InUse, "{id} is used by {user}")));
+        };
+        if let Some(regroup) = index.regroups.of(id).next() {
+            require!(
+                group.broadcast.is_none(),
+                InUse,
+                "{id} is in the regroup {regroup}, so it cannot broadcast"
+            );
+        }
+        let above = index.superiors.of(id).map(|superior| (superior, id));
+        for (superior, subordinate) in group.subordinates().iter().map(|it| (id, it)).chain(above) {
+            let level =
+                |id| self.facts.group(id).map(|it| it.broadcast.as_ref().map(|it| it.level));
+            // Levels that fall all the way down also rule out a cycle.
+            let ordered = level(superior)? > level(subordinate)?;
+            require!(
+                ordered,
+                Invalid,
+                "{subordinate} must have a lower broadcast level than {superior}"
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn remove_group(&mut self, id: &GroupId) -> Result {
+        self.erase_group(id)?;
+        self.check_references(id)
+    }
+
+    pub(crate) fn erase_group(&mut self, id: &GroupId) -> Result {
+        self.require_manager(&*self.facts.group(id)?)?;
+        // An alert lasts until it is cancelled, and must still have somebody to go to.
+        if let Some(user) = self.facts.index.alerts.of(id).next() {
+            return Err(refusal!(InUse, "{user} has an alert in {id}; cancel it first"));
+        }
+        self.end_conditions(id);
+        let members = self.facts.members.rows.list(id);
+        members.iter().for_each(|user| self.set_member(id, user, None));
+        self.set(Record::Group(id.clone(), None));
+        self.tell(members, Event::GroupRemoved { group: id.clone() });
+        Ok(())
+    }
+
+    pub(crate) fn put_member(
+        &mut self,
+        id: &GroupId,
+        user: &UserId,
+        member: &Member,
+    ) -> Result<Member> {
+        let group = self.facts.group(id)?;
+        self.require_manager(&group)?;
+        self.facts.user(user)?;
+        member.check()?;
+        require!(member.user.as_ref().is_none_or(|it| it == user), Invalid, "`user` is not {user}");
+        self.created = !self.facts.members.has(id, user);
+        self.set_member(id, user, Some(member.clone()));
+        check_size(id, &group, self.facts.members.rows.count(id))?;
+        Ok(member_view(user, member))
+    }
+
+    pub(crate) fn remove_member(&mut self, id: &GroupId, user: &UserId) -> Result {
+        self.require_manager(&*self.facts.group(id)?)?;
+        self.get_member(id, user)?;
+        self.set_member(id, user, None);
+        Ok(())
+    }
+
+    pub(crate) fn set_member(&mut self, group: &GroupId, user: &UserId, member: Option<Member>) {
+        let before = self.facts.members.get(group, user).map(|it| it.auto_affiliate);
+        let after = member.as_ref().map(|it| it.auto_affiliate);
+        let member = member.map(|member| Member { user: None, ..member });
+        if self.set(Record::Member((group.clone(), user.clone()), member)) {
+            let (group_id, member) = (group.clone(), after.is_some());
+            self.tell_user(
+                user,
+                Event::MembershipChanged { group: group_id, user: user.clone(), member },
+            );
+            self.recheck(group, user);
+            if before != after {
+                self.affiliate_automatically(group, user);
+            }
+        }
+    }
+
+    fn manages(&self, group: &Group) -> bool {
+        self.require_manager(group).is_ok()
+    }
+
+    fn require_manager(&self, group: &Group) -> Result {
+        self.require(Permission::ManageGroups)?;
+        if let (Some(actor), Some(owner)) = (&self.actor, &group.owner) {
+            let owns = self.facts.user(actor)?.organisation.as_ref() == Some(owner);
+            require!(owns, NotPermitted, "the group belongs to {owner:?}, and {actor} does not");
+        }
+        Ok(())
+    }
+
+    /// Checks that the actor is among those whom a group, or a regroup's template, lets ask.
+    pub(crate) fn require_audience(
+        &self,
+        id: &GroupId,
+        audience: fn(&Group) -> Audience,
+    ) -> Result {
+        let group = self.facts.configuration(id)?;
+        let within = match audience(&group) {
+            Audience::Everyone => true,
+            Audience::Members => self.actor.iter().all(|actor| self.facts.is_member(id, actor)),
+            Audience::Managers => false,
+        };
+        require!(
+            within || self.manages(&group),
+            NotPermitted,
+            "{id} does not allow this to be seen"
+        );
+        Ok(())
+    }
+
+    /// Whoever may list a group's members or regroup it, and its members, may see its configuration.
+    fn group_view(&self, id: &GroupId, group: &Group) -> Option<Group> {
+        let visible = self.may(Permission::Regroup)
+            || self.require_audience(id, |it| it.list_members).is_ok()
+            || self.require_audience(id, |_| Audience::Members).is_ok();
+        visible.then(|| Group { id: Some(id.clone()), ..group.clone() })
+    }
+
+    pub(crate) fn get_group(&mut self, id: &GroupId) -> Result<Group> {
+        let view = self.group_view(id, &*self.facts.group(id)?);
+        let view =
+            view.ok_or_else(|| refusal!(NotPermitted, "{id} is shown only to its members"))?;
+        let members =
+            self.facts.members.rows.range(id, all_keys()).map(|(user, it)| member_view(user, it));
+        let listed = self.require_audience(id, |it| it.list_members).is_ok();
+        Ok(Group { members: listed.then(|| members.collect()), ..view })
+    }
+
+    /// An ordinary user is shown their own groups, without a walk through everybody's.
+    pub(crate) fn list_groups(&mut self, paging: &Paging) -> Result<Page<Group>> {
+        let row = |id| (id, self.facts.groups.get(id).and_then(|group| self.group_view(id, group)));
+        match &self.actor {
+            Some(actor)
+                if !self.may(Permission::ManageGroups) && !self.may(Permission::Regroup) =>
+            {
+                paging.page(
+                    self.facts.members.columns.range(actor, paging.range()?).map(|it| row(it.0)),
+                )
+            }
+            _ => paging.page(self.facts.groups.range(paging.range()?).map(|it| row(it.0))),
+        }
+    }
+
+    pub(crate) fn get_member(&mut self, id: &GroupId, user: &UserId) -> Result<Member> {
+        self.facts.group(id)?;
+        if !self.speaks_for(user) {
+            self.require_audience(id, |it| it.list_members)?;
+        }
+        let member = self.facts.members.get(id, user).map(|member| member_view(user, member));
+        member.ok_or_else(|| refusal!(NotFound, "{user} is no member of {id}"))
+    }
+
+    pub(crate) fn list_members(&mut self, id: &GroupId, paging: &Paging) -> Result<Page<Member>> {
+        self.facts.group(id)?;
+        self.require_audience(id, |it| it.list_members)?;
+        let rows = self.facts.members.rows.range(id, paging.range()?);
+        paging.page(rows.map(|(user, member)| (user, [member_view(user, member)])))
+    }
+}

@@ -1,0 +1,114 @@
+//! Location reports, and the emergency alert areas that they are held against (10.10.1.2.3).
+
+use std::sync::Arc;
+
+use crate::event::Event;
+use crate::facts::Record;
+use crate::ids::{AreaId, UserId};
+use crate::model::{AlertArea, Page, Paging, Position};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+/// Every report is held against every area.
+const MOST_AREAS: usize = 1000;
+
+fn view(id: &AreaId, area: &AlertArea) -> AlertArea {
+    AlertArea { id: Some(id.clone()), ..area.clone() }
+}
+
+impl Transaction<'_> {
+    pub(crate) fn put_location(&mut self, user: &UserId, at: &Position) -> Result<Position> {
+        self.require_self(user)?;
+        at.check()?;
+        let before = self.facts.locations.get(user).copied();
+        self.set(Record::Location(user.clone(), Some(*at)));
+        for group in self.facts.members.columns.list(user) {
+            self.recheck(&group, user);
+            let area = self.facts.groups.get(&group).and_then(|it| it.affiliation_area.as_ref());
+            if area.is_some_and(|area| {
+                area.contains(*at) && !before.is_some_and(|it| area.contains(it))
+            }) {
+                self.affiliate_automatically(&group, user);
+            }
+        }
+        let crossings = self.facts.alert_areas.iter().filter_map(|(id, area)| {
+            self.crossing(id, user, [(Some(area), before), (Some(area), Some(*at))])
+        });
+        crossings.collect::<Vec<_>>().into_iter().for_each(|event| self.tell_user(user, event));
+        Ok(*at)
+    }
+
+    /// The event for a user who was within an area and is not, or the other way round.
+    fn crossing(
+        &self,
+        id: &AreaId,
+        user: &UserId,
+        before_and_after: [(Option<&Arc<AlertArea>>, Option<Position>); 2],
+    ) -> Option<Event> {
+        let [was, is] = before_and_after.map(|(area, at)| {
+            area.zip(at).is_some_and(|(it, at)| {
+                let concerned = it.groups.iter().any(|group| self.facts.members.has(group, user));
+                (concerned || it.groups.is_empty()) && it.area.contains(at)
+            })
+        });
+        (was != is).then(|| match (id.clone(), user.clone()) {
+            (area, user) if is => Event::AlertAreaEntered { area, user },
+            (area, user) => Event::AlertAreaLeft { area, user },
+        })
+    }
+
+    pub(crate) fn get_location(&mut self, user: &UserId) -> Result<Position> {
+        self.require_self(user)?;
+        let at = self.facts.locations.get(user).copied();
+        at.ok_or_else(|| refusal!(NotFound, "{user} has reported no location"))
+    }
+
+    pub(crate) fn remove_location(&mut self, user: &UserId) -> Result {
+        self.get_location(user)?;
+        self.set(Record::Location(user.clone(), None));
+        Ok(())
+    }
+
+    pub(crate) fn put_alert_area(&mut self, id: &AreaId, area: &AlertArea) -> Result<AlertArea> {
+        area.groups.iter().try_for_each(|group| self.facts.group(group).map(drop))?;
+        self.created = !self.facts.alert_areas.has(id);
+        self.set_alert_area(id, Some(Arc::new(AlertArea { id: None, ..area.clone() })));
+        require!(
+            self.facts.alert_areas.len() <= MOST_AREAS,
+            Conflict,
+            "there may be at most {MOST_AREAS} alert areas"
+        );
+        Ok(view(id, area))
+    }
+
+    pub(crate) fn remove_alert_area(&mut self, id: &AreaId) -> Result {
+        self.get_alert_area(id)?;
+        self.set_alert_area(id, None);
+        Ok(())
+    }
+
+    /// An area that moves is entered and left just as when users do.
+    fn set_alert_area(&mut self, id: &AreaId, after: Option<Arc<AlertArea>>) {
+        let before = self.facts.alert_areas.get(id).cloned();
+        if self.set(Record::AlertArea(id.clone(), after.clone())) {
+            let crossings = self.facts.locations.iter().filter_map(|(user, at)| {
+                let states = [(before.as_ref(), Some(*at)), (after.as_ref(), Some(*at))];
+                Some((user.clone(), self.crossing(id, user, states)?))
+            });
+            for (user, event) in crossings.collect::<Vec<_>>() {
+                self.tell_user(&user, event);
+            }
+        }
+    }
+
+    pub(crate) fn get_alert_area(&mut self, id: &AreaId) -> Result<AlertArea> {
+        let area = self.facts.alert_areas.get(id).map(|area| view(id, area));
+        area.ok_or_else(|| refusal!(NotFound, "there is no alert area {id}"))
+    }
+
+    pub(crate) fn list_alert_areas(&mut self, paging: &Paging) -> Result<Page<AlertArea>> {
+        paging.page(
+            self.facts.alert_areas.range(paging.range()?).map(|(id, it)| (id, [view(id, it)])),
+        )
+    }
+}

@@ -1,0 +1,18 @@
+//! The procedures, a file for each subject. They check, change facts and say whom to tell.
+//! None of them touches a route.
+
+mod admission;
+mod affiliation;
+mod alerts;
+mod aliases;
+mod conditions;
+mod fleet;
+mod groups;
+mod legs;
+mod location;
+mod negotiation;
+mod private_calls;
+mod regroups;
+mod router;
+mod sessions;
+mod users;

@@ -1,0 +1,127 @@
+//! Lists of changes to one user's affiliations, in mandatory and in negotiated mode (10.8.5.1).
+
+use std::sync::Arc;
+
+use crate::event::{Cause, Event};
+use crate::facts::Record;
+use crate::ids::{GroupId, NegotiationId, UserId};
+use crate::model::{
+    AffiliationChange, AffiliationResult, Answer, ChangeMode, ChangeReport, Negotiation, Page,
+    Paging, Permission, ServiceChoice,
+};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+const LONGEST_LIST: usize = 1000;
+/// The most changes that wait for one user's answer.
+const MOST_PENDING: usize = 64;
+
+impl Transaction<'_> {
+    pub(crate) fn change_affiliations(
+        &mut self,
+        user: &UserId,
+        change: &AffiliationChange,
+    ) -> Result<ChangeReport> {
+        let groups = change.affiliate.len() + change.deaffiliate.len();
+        require!(
+            (1..=LONGEST_LIST).contains(&groups),
+            Invalid,
+            "name from 1 to {LONGEST_LIST} groups"
+        );
+        if !self.speaks_for(user) {
+            self.require(Permission::ChangeAffiliation)?;
+        }
+        self.facts.user(user)?;
+        let start = self.savepoint();
+        let mut items = self.apply_change(user, change);
+        if change.mode == ChangeMode::Mandatory || self.actor.as_ref() == Some(user) {
+            return Ok(ChangeReport { items, negotiation: None });
+        }
+        // That was a trial: the user is asked only about what would succeed and change something.
+        self.roll_back_to(start);
+        let mut asked = AffiliationChange { affiliate: vec![], deaffiliate: vec![], ..*change };
+        for item in &mut items {
+            let now = self.facts.affiliated(&item.group, user).contains(change.service);
+            if item.error.is_none() && item.affiliated != now {
+                if now { &mut asked.deaffiliate } else { &mut asked.affiliate }
+                    .push(item.group.clone());
+            }
+            item.affiliated = now;
+        }
+        if asked.affiliate.is_empty() && asked.deaffiliate.is_empty() {
+            return Ok(ChangeReport { items, negotiation: None });
+        }
+        let room = self.facts.index.negotiations.count(user) < MOST_PENDING;
+        require!(room, Conflict, "{user} has {MOST_PENDING} changes to answer already");
+        let negotiation = Negotiation {
+            id: NegotiationId(self.next_serial()),
+            user: user.clone(),
+            by: self.actor.clone(),
+            change: asked,
+            expires: self.now.after(self.config.answer_timeout),
+        };
+        self.created =
+            self.set(Record::Negotiation(negotiation.id, Some(Arc::new(negotiation.clone()))));
+        self.tell_user(user, Event::AffiliationProposed(negotiation.clone()));
+        Ok(ChangeReport { items, negotiation: Some(negotiation) })
+    }
+
+    fn apply_change(
+        &mut self,
+        user: &UserId,
+        change: &AffiliationChange,
+    ) -> Vec<AffiliationResult> {
+        let choice = ServiceChoice { service: Some(change.service) };
+        let apply = |(group, on): (&GroupId, bool)| {
+            let result = match on {
+                true => self.affiliate(group, user, &choice).map(drop),
+                false => self.deaffiliate(group, user, &choice),
+            };
+            let affiliated = self.facts.affiliated(group, user).contains(change.service);
+            AffiliationResult { group: group.clone(), affiliated, error: result.err() }
+        };
+        let leave = change.deaffiliate.iter().map(|group| (group, false));
+        let items =
+            leave.chain(change.affiliate.iter().map(|group| (group, true))).map(apply).collect();
+        self.created = false;
+        items
+    }
+
+    pub(crate) fn answer_negotiation(
+        &mut self,
+        id: &NegotiationId,
+        answer: &Answer,
+    ) -> Result<ChangeReport> {
+        let asked = self.facts.negotiations.get(id).filter(|it| self.now < it.expires).cloned();
+        let asked =
+            asked.ok_or_else(|| refusal!(NotFound, "no change {id} waits for an answer"))?;
+        self.require_self(&asked.user)?;
+        let (mut items, mut cause) = (Vec::new(), Cause::Rejected);
+        if answer.accept {
+            // It is made on the authority of whoever asked, and checked again as things stand now.
+            let answerer = std::mem::replace(&mut self.actor, asked.by.clone());
+            (items, cause) = (self.apply_change(&asked.user, &asked.change), Cause::Accepted);
+            self.actor = answerer;
+        }
+        self.end_negotiation(*id, cause, items.clone());
+        Ok(ChangeReport { items, negotiation: None })
+    }
+
+    pub(crate) fn end_negotiation(
+        &mut self,
+        id: NegotiationId,
+        cause: Cause,
+        items: Vec<AffiliationResult>,
+    ) {
+        let Some(asked) = self.facts.negotiations.get(&id).cloned() else { return };
+        self.set(Record::Negotiation(id, None));
+        let to = asked.by.iter().chain([&asked.user]).cloned().collect();
+        self.tell(to, Event::NegotiationEnded { id, user: asked.user.clone(), cause, items });
+    }
+
+    pub(crate) fn list_negotiations(&mut self, paging: &Paging) -> Result<Page<Negotiation>> {
+        let concerns = |it: &Negotiation| self.speaks_for(&it.user) || it.by == self.actor;
+        let rows = self.facts.negotiations.range(paging.range()?);
+        paging.page(rows.map(|(id, it)| (id, concerns(it).then(|| (**it).clone()))))
+    }
+}

@@ -1,0 +1,153 @@
+//! Calls between two users (TS 23.379 10.7), also by way of a functional alias (10.16.3.3).
+
+use std::sync::Arc;
+
+use mcx_dataplane::Urgency;
+
+use crate::event::{Cause, Event};
+use crate::facts::Record;
+use crate::ids::{PrivateCallId, UserId};
+use crate::model::{
+    Answer, AnswerMode, CallState, Join, LegView, Page, Paging, Permission, PrivateCall,
+    PrivateCallSetup, Service, Target,
+};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+/// The most calls that one user has made and that have not ended.
+const MOST_CALLS: usize = 64;
+
+impl Transaction<'_> {
+    pub(crate) fn start_private_call(&mut self, setup: &PrivateCallSetup) -> Result<PrivateCall> {
+        let caller = self.subject(setup.caller.as_ref(), "caller")?;
+        self.require_of(&caller, Permission::PrivateCall)?;
+        self.require_urgency(&caller, setup.urgency)?;
+        let callee = match (&setup.callee, &setup.alias) {
+            (Some(callee), None) => callee.clone(),
+            (None, Some(alias)) => {
+                self.require_of(&caller, Permission::CallAlias)?;
+                let holders = self.get_alias(alias)?.active.unwrap_or_default();
+                let holder = holders.into_iter().find(|holder| *holder != caller);
+                holder.ok_or_else(|| refusal!(NotFound, "nobody else holds {alias}"))?
+            }
+            _ => return Err(refusal!(Invalid, "name either `callee` or `alias`")),
+        };
+        require!(caller != callee, Invalid, "{caller} cannot call themselves");
+        let own = self
+            .facts
+            .index
+            .private_calls
+            .of(&caller)
+            .filter_map(|id| self.facts.private_calls.get(id));
+        let room = own.filter(|call| call.caller == caller).count() < MOST_CALLS;
+        require!(room, Conflict, "{caller} may make at most {MOST_CALLS} private calls at once");
+        let rings = self.facts.user(&callee)?.manual_answer || setup.answer == AnswerMode::Manual;
+        let call = PrivateCall {
+            id: PrivateCallId(self.next_serial()),
+            caller,
+            callee,
+            alias: setup.alias.clone(),
+            floor_control: setup.floor_control,
+            urgency: setup.urgency,
+            state: if rings { CallState::Ringing } else { CallState::Answered },
+        };
+        self.created = true;
+        Ok(self.advance(call))
+    }
+
+    /// Stores a call's state, and gives its parties the time for their next step.
+    fn advance(&mut self, call: PrivateCall) -> PrivateCall {
+        self.set(Record::PrivateCall(call.id, Some(Arc::new(call.clone()))));
+        self.await_legs(&call);
+        self.tell(call.parties(), Event::PrivateCall(call.clone()));
+        call
+    }
+
+    pub(crate) fn await_legs(&mut self, call: &PrivateCall) {
+        let deadline = self.now.after(self.config.answer_timeout);
+        self.set(Record::Setup(call.id, (!self.is_set_up(call)).then_some(deadline)));
+    }
+
+    fn is_set_up(&self, call: &PrivateCall) -> bool {
+        let target = Target::Private(call.id);
+        let has_leg =
+            |user: &UserId| !self.facts.legs_where(user, |leg| leg.target == target).is_empty();
+        call.parties().iter().all(has_leg)
+    }
+
+    pub(crate) fn answer_private_call(
+        &mut self,
+        id: &PrivateCallId,
+        answer: &Answer,
+    ) -> Result<PrivateCall> {
+        let call = self.get_private_call(id)?;
+        self.require_self(&call.callee)?;
+        require!(call.state == CallState::Ringing, Conflict, "call {id} has been answered");
+        if answer.accept {
+            return Ok(self.advance(PrivateCall { state: CallState::Answered, ..call }));
+        }
+        self.end_private_call(*id, Cause::Rejected);
+        Ok(call)
+    }
+
+    /// The caller may be ready while it rings. The called party hears nothing until they answer.
+    pub(crate) fn join_private_call(&mut self, id: &PrivateCallId, join: &Join) -> Result<LegView> {
+        let (call, user) = (self.get_private_call(id)?, self.subject(join.user.as_ref(), "user")?);
+        require!(call.parties().contains(&user), NotPermitted, "{user} is no party to call {id}");
+        require!(
+            user == call.caller || call.state == CallState::Answered,
+            Conflict,
+            "call {id} has not been answered"
+        );
+        let plain = join.service == Service::Ptt && join.urgency == Urgency::Normal;
+        require!(
+            plain,
+            Invalid,
+            "a private call is `ptt`, and has the urgency that it was made with"
+        );
+        let view = self.add_leg(user, Target::Private(*id), join)?;
+        require!(self.facts.private_calls.has(id), NoCapacity, "there is no room for both parties");
+        if self.is_set_up(&call) {
+            self.set(Record::Setup(*id, None));
+        }
+        Ok(view)
+    }
+
+    pub(crate) fn hang_up(&mut self, id: &PrivateCallId) -> Result {
+        self.get_private_call(id)?;
+        self.end_private_call(
+            *id,
+            if self.actor.is_some() { Cause::Requested } else { Cause::Remote },
+        );
+        Ok(())
+    }
+
+    pub(crate) fn end_private_call(&mut self, id: PrivateCallId, cause: Cause) {
+        let Some(call) = self.facts.private_calls.get(&id).cloned() else { return };
+        self.set(Record::PrivateCall(id, None));
+        self.set(Record::Setup(id, None));
+        for leg in self.facts.index.target_legs.list(&Target::Private(id)) {
+            self.end_leg(leg, Cause::CallEnded);
+        }
+        self.tell(call.parties(), Event::PrivateCallEnded { id, cause });
+    }
+
+    fn takes_part(&self, call: &PrivateCall) -> bool {
+        self.speaks_for(&call.caller) || self.speaks_for(&call.callee)
+    }
+
+    pub(crate) fn get_private_call(&mut self, id: &PrivateCallId) -> Result<PrivateCall> {
+        let call = self
+            .facts
+            .private_calls
+            .get(id)
+            .ok_or_else(|| refusal!(NotFound, "there is no private call {id}"))?;
+        require!(self.takes_part(call), NotPermitted, "call {id} is between other users");
+        Ok((**call).clone())
+    }
+
+    pub(crate) fn list_private_calls(&mut self, paging: &Paging) -> Result<Page<PrivateCall>> {
+        let rows = self.facts.private_calls.range(paging.range()?);
+        paging.page(rows.map(|(id, call)| (id, self.takes_part(call).then(|| (**call).clone()))))
+    }
+}

@@ -1,0 +1,135 @@
+//! Group and user regroups from a preconfigured group (10.15.3).
+//!
+//! Forming one only states the fact. The calls merge because their routes are derived from it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::event::{Cause, Event};
+use crate::facts::Record;
+use crate::ids::{GroupId, UserId};
+use crate::model::{Alert, Page, Paging, Permission, Regroup};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+const MOST_GROUPS: usize = 256;
+const MOST_USERS: usize = 10_000;
+
+fn distinct<T: Ord + Clone>(items: &[T]) -> Vec<T> {
+    let mut seen = BTreeSet::new();
+    items.iter().filter(|item| seen.insert(*item)).cloned().collect()
+}
+
+impl Transaction<'_> {
+    pub(crate) fn form_regroup(&mut self, wanted: &Regroup) -> Result<Regroup> {
+        self.require(Permission::Regroup)?;
+        let (groups, users) = (distinct(&wanted.groups), distinct(&wanted.users));
+        let regroup = Regroup { groups, users, by: self.actor.clone(), ..wanted.clone() };
+        let Regroup { id, groups, users, .. } = &regroup;
+        require!(groups.is_empty() != users.is_empty(), Invalid, "name either `groups` or `users`");
+        require!(
+            groups.len() <= MOST_GROUPS,
+            Invalid,
+            "a regroup has at most {MOST_GROUPS} groups"
+        );
+        require!(users.len() <= MOST_USERS, Invalid, "a regroup has at most {MOST_USERS} users");
+        require!(
+            !self.facts.groups.has(id) && !self.facts.regroups.has(id),
+            Conflict,
+            "{id} exists"
+        );
+        let template = self.facts.group(&regroup.template)?;
+        for part in groups {
+            require!(
+                !self.facts.regroups.has(part),
+                AlreadyRegrouped,
+                "{part} is itself a regroup"
+            );
+            let (group, merged) = (self.facts.group(part)?, self.facts.merged(part));
+            require!(merged == part, AlreadyRegrouped, "{part} is already in the regroup {merged}");
+            require!(group.enabled, GroupDisabled, "{part} is disabled");
+            require!(group.broadcast.is_none(), Conflict, "{part} is a broadcast group");
+        }
+        let most = template.max_members.map_or(MOST_USERS, |most| most as usize);
+        require!(
+            users.len() <= most,
+            TooManyMembers,
+            "{} allows at most {most} members",
+            regroup.template
+        );
+        users.iter().try_for_each(|user| self.facts.user(user).map(drop))?;
+
+        self.created = self.set(Record::Regroup(id.clone(), Some(Arc::new(regroup.clone()))));
+        let to = if users.is_empty() { self.facts.audience(id) } else { users.clone() };
+        // The groups now share a call, and so each other's emergencies.
+        let news: Vec<_> = self.facts.parts(id).flat_map(|part| self.goings_on(part)).collect();
+        news.into_iter().for_each(|event| self.tell(to.clone(), event));
+        for user in users {
+            for service in template.services.iter() {
+                self.set_affiliation(id, user, service, true, Cause::Regroup);
+            }
+        }
+        Ok(regroup)
+    }
+
+    pub(crate) fn cancel_regroup(&mut self, id: &GroupId) -> Result {
+        self.require(Permission::Regroup)?;
+        let regroup = self.regroup(id)?;
+        for user in self.facts.index.alerts.list(id) {
+            self.redirect_alert(&regroup, &user)?;
+        }
+        self.end_conditions(id);
+        let to = self.facts.audience(id);
+        self.tell(to, Event::RegroupCancelled { id: id.clone(), by: self.actor.clone() });
+        for user in self.facts.affiliations.rows.list(id) {
+            for service in self.facts.affiliated(id, &user).iter() {
+                self.set_affiliation(id, &user, service, false, Cause::Regroup);
+            }
+        }
+        for leg in self.facts.legs_of(id).collect::<Vec<_>>() {
+            self.end_leg(leg, Cause::Regroup);
+        }
+        self.set(Record::Regroup(id.clone(), None));
+        Ok(())
+    }
+
+    /// An alert outlives the regroup that it went to: it passes to a group of its user's.
+    fn redirect_alert(&mut self, regroup: &Regroup, user: &UserId) -> Result {
+        let profile = self.facts.user(user)?;
+        let mut own = regroup.groups.iter().chain(&profile.emergency_group);
+        let group = own.find(|group| self.facts.members.has(group, user)).cloned();
+        let group = group.ok_or_else(|| {
+            refusal!(InUse, "{user} has an alert in {}; cancel it first", regroup.id)
+        })?;
+        if let Some(alert) = self.facts.alerts.get(user) {
+            let alert = Alert { group: group.clone(), ..Alert::clone(alert) };
+            self.tell(self.facts.audience(&group), Event::Alert(self.alert_view(&alert)));
+            self.set(Record::Alert(user.clone(), Some(Arc::new(alert))));
+        }
+        Ok(())
+    }
+
+    fn regroup(&self, id: &GroupId) -> Result<Arc<Regroup>> {
+        self.facts
+            .regroups
+            .get(id)
+            .cloned()
+            .ok_or_else(|| refusal!(UnknownGroup, "there is no regroup {id}"))
+    }
+
+    fn sees_regroup(&self, id: &GroupId) -> bool {
+        self.may(Permission::Regroup)
+            || self.actor.iter().any(|actor| self.facts.is_member(id, actor))
+    }
+
+    pub(crate) fn get_regroup(&mut self, id: &GroupId) -> Result<Regroup> {
+        let regroup = self.regroup(id)?;
+        require!(self.sees_regroup(id), NotPermitted, "{id} is shown only to its members");
+        Ok((*regroup).clone())
+    }
+
+    pub(crate) fn list_regroups(&mut self, paging: &Paging) -> Result<Page<Regroup>> {
+        let rows = self.facts.regroups.range(paging.range()?);
+        paging.page(rows.map(|(id, it)| (id, self.sees_regroup(id).then(|| (**it).clone()))))
+    }
+}

@@ -1,0 +1,103 @@
+//! Credentials, and the clients that connect with them.
+
+use crate::event::{Cause, Event};
+use crate::facts::Record;
+use crate::ids::{CredentialId, SessionId, UserId};
+use crate::model::{Credential, Digest, Link, Page, Paging};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+/// The most credentials, and the most connections, of one user.
+const MOST_DEVICES: usize = 64;
+
+impl Transaction<'_> {
+    pub(crate) fn add_credential(&mut self, user: &UserId, digest: &Digest) -> Result<Credential> {
+        self.facts.user(user)?;
+        let room = self.facts.credentials.rows.count(user) < MOST_DEVICES;
+        require!(room, Conflict, "{user} has {MOST_DEVICES} credentials; revoke one first");
+        require!(
+            !self.facts.index.credentials.contains_key(digest),
+            Conflict,
+            "that secret is in use"
+        );
+        let id = CredentialId(self.next_serial());
+        let credential = Credential { id, user: user.clone(), created: self.now };
+        self.created =
+            self.set(Record::Credential((user.clone(), id), Some((credential.clone(), *digest))));
+        Ok(credential)
+    }
+
+    pub(crate) fn revoke_credential(&mut self, user: &UserId, id: &CredentialId) -> Result {
+        self.require_self(user)?;
+        let known = self.set(Record::Credential((user.clone(), *id), None));
+        require!(known, NotFound, "{user} has no credential {id}");
+        self.tell_user(user, Event::CredentialRevoked { user: user.clone(), credential: *id });
+        for session in self.facts.index.sessions.list(user) {
+            if self.facts.sessions.get(&session).is_some_and(|(_, used)| used == id) {
+                self.expel(session)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn list_credentials(
+        &mut self,
+        user: &UserId,
+        paging: &Paging,
+    ) -> Result<Page<Credential>> {
+        self.require_self(user)?;
+        let rows = self.facts.credentials.rows.range(user, paging.range()?);
+        paging.page(rows.map(|(id, (credential, _))| (id, [credential.clone()])))
+    }
+
+    pub(crate) fn connect(&mut self, session: &SessionId, digest: &Digest) -> Result<UserId> {
+        let known = self.facts.index.credentials.get(digest).cloned();
+        let (user, credential) =
+            known.ok_or_else(|| refusal!(Unauthenticated, "the secret is wrong or revoked"))?;
+        // The oldest gives way: it is most likely one that vanished, and a radio must get on air.
+        if let sessions @ [oldest, ..] = &self.facts.index.sessions.list(&user)[..]
+            && sessions.len() >= MOST_DEVICES
+        {
+            self.expel(*oldest)?;
+        }
+        self.set(Record::Session(*session, Some((user.clone(), credential))));
+        Ok(user)
+    }
+
+    /// Affiliations stay, so that a radio that lost coverage comes back to its groups.
+    pub(crate) fn disconnect(&mut self, session: &SessionId) -> Result {
+        let Some((user, _)) = self.facts.sessions.get(session) else { return Ok(()) };
+        for leg in self.facts.legs_where(user, |leg| leg.link == Link::Session(*session)) {
+            self.end_leg(leg, Cause::Disconnected);
+        }
+        self.set(Record::Session(*session, None));
+        Ok(())
+    }
+
+    fn expel(&mut self, session: SessionId) -> Result {
+        self.effects.expelled.push(session);
+        self.disconnect(&session)
+    }
+
+    /// What is still going on: for a user, what concerns them; for an operator, the alerts.
+    pub(crate) fn catch_up(&mut self) -> Result<Vec<Event>> {
+        let Some(user) = &self.actor else {
+            return Ok(self
+                .facts
+                .alerts
+                .iter()
+                .map(|(_, it)| Event::Alert(self.alert_view(it)))
+                .collect());
+        };
+        let (facts, heard) = (&*self.facts, self.facts.heard_by(user));
+        let own_alert = facts.alerts.get(user).filter(|alert| !heard.contains(&alert.group));
+        let own_alert = own_alert.map(|alert| Event::Alert(self.alert_view(alert)));
+        let asked = facts.index.negotiations.of(user).filter_map(|id| facts.negotiations.get(id));
+        let calls = facts.index.private_calls.of(user).filter_map(|id| facts.private_calls.get(id));
+        Ok((heard.iter().flat_map(|group| self.goings_on(group)))
+            .chain(own_alert)
+            .chain(asked.map(|it| Event::AffiliationProposed((**it).clone())))
+            .chain(calls.map(|it| Event::PrivateCall((**it).clone())))
+            .collect())
+    }
+}

@@ -1,0 +1,118 @@
+//! Why a request was not carried out.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+macro_rules! codes {
+    ($($(#[$doc:meta])* $code:ident = $status:literal,)*) => {
+        /// The stable name of a refusal.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+        #[serde(rename_all = "kebab-case")]
+        #[non_exhaustive]
+        pub enum Code {
+            $($(#[$doc])* $code,)*
+        }
+
+        impl Code {
+            /// The HTTP status that goes with it.
+            pub fn status(self) -> u16 {
+                match self {
+                    $(Self::$code => $status,)*
+                }
+            }
+        }
+    };
+}
+
+codes! {
+    /// The request cannot be read.
+    Malformed = 400,
+    /// The token or the credential is missing or wrong.
+    Unauthenticated = 401,
+    /// The actor lacks a permission.
+    NotPermitted = 403,
+    /// The user is no member of the group.
+    NotMember = 403,
+    /// The user is not affiliated to the group.
+    NotAffiliated = 403,
+    /// The group is disabled.
+    GroupDisabled = 403,
+    /// The group does not offer the service.
+    ServiceDisabled = 403,
+    /// The user is not known to be within the group's area.
+    OutsideArea = 403,
+    /// There is no such user.
+    UnknownUser = 404,
+    /// There is no such group or regroup.
+    UnknownGroup = 404,
+    /// There is nothing else by that name.
+    NotFound = 404,
+    /// The path has no such method.
+    MethodNotAllowed = 405,
+    /// The request did not arrive in time.
+    Timeout = 408,
+    /// The user has as many affiliations as allowed (N2).
+    TooManyAffiliations = 409,
+    /// The group would have more members than allowed (Nc6).
+    TooManyMembers = 409,
+    /// A group is already part of a regroup.
+    AlreadyRegrouped = 409,
+    /// The router is full, and nothing of lower priority can be pre-empted.
+    NoCapacity = 409,
+    /// Another leg has the address.
+    AddressInUse = 409,
+    /// The functional alias has as many users as allowed.
+    AliasTaken = 409,
+    /// Something else depends on it.
+    InUse = 409,
+    /// The request does not fit how things stand.
+    Conflict = 409,
+    /// The request is too large.
+    TooLarge = 413,
+    /// A value makes no sense.
+    Invalid = 422,
+    /// No packet may be sent to the address.
+    BadAddress = 422,
+    /// The router is overloaded or stopping.
+    Unavailable = 503,
+    /// The change could not be stored, and was not made.
+    StoreFailed = 507,
+}
+
+/// A refusal, for programs and for people.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize, ToSchema)]
+#[error("{detail}")]
+#[non_exhaustive]
+pub struct Refusal {
+    /// What kind it is.
+    pub code: Code,
+    /// The cause, in words.
+    pub detail: String,
+}
+
+impl Refusal {
+    /// Makes one.
+    pub fn new(code: Code, detail: impl Into<String>) -> Self {
+        Self { code, detail: detail.into() }
+    }
+}
+
+pub(crate) type Result<T = ()> = std::result::Result<T, Refusal>;
+
+macro_rules! refusal {
+    ($code:ident, $($detail:tt)*) => {
+        $crate::Refusal::new($crate::Code::$code, format!($($detail)*))
+    };
+}
+
+/// Refuses the request unless the condition holds.
+macro_rules! require {
+    ($holds:expr, $($refusal:tt)*) => {
+        let holds: bool = $holds;
+        if !holds {
+            return Err($crate::refusal::refusal!($($refusal)*));
+        }
+    };
+}
+
+pub(crate) use {refusal, require};

@@ -1,0 +1,250 @@
+//! Every request, who may make it, and the procedure that carries it out.
+
+use mcx_dataplane::{LegId, Urgency};
+use serde::Serialize;
+
+use crate::event::Event;
+use crate::ids::{
+    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, Qualify, SessionId,
+    UserId,
+};
+use crate::model::{
+    Activation, Affiliation, AffiliationChange, Alert, AlertArea, AlertRequest, Alias, Answer,
+    CallView, ChangeReport, Condition, Credential, Declaration, Digest, Fleet, FleetOptions,
+    FleetReport, Group, Join, LegChange, LegView, Member, Negotiation, Page, Paging, Position,
+    PrivateCall, PrivateCallSetup, Regroup, ServiceChoice, User,
+};
+use crate::refusal::Result;
+use crate::transaction::{Access, Transaction};
+
+macro_rules! requests {
+    ($($access:ident {$($(#[$doc:meta])* $name:ident => $procedure:ident($($field:ident: $type:ty),*),)*})*) => {
+        /// Something that control is asked to do. IDs may be in their short forms.
+        #[derive(Clone, Debug)]
+        #[non_exhaustive]
+        pub enum Request {
+            $($($(#[$doc])* $name($($type),*),)*)*
+        }
+
+        impl Transaction<'_> {
+            pub(crate) fn carry_out(&mut self, request: Request) -> Result<Reply> {
+                match request {
+                    $($(Request::$name($(mut $field),*) => {
+                        self.admit(Access::$access)?;
+                        $($field.qualify(&self.config.domain);)*
+                        self.$procedure($(&$field),*).map(Reply::from)
+                    })*)*
+                }
+            }
+        }
+    };
+}
+
+requests! {
+    Router {
+        /// Derives the routes of what was loaded. It comes before any other request.
+        Start => start(),
+        /// Acts on the deadlines that have passed.
+        Tick => tick(),
+        /// Takes note of what a worker reports.
+        Observe => observe(event: mcx_dataplane::Event),
+        /// Admits a client that has shown the secret with this digest.
+        Connect => connect(session: SessionId, digest: Digest),
+        /// Forgets a client, and ends its legs.
+        Disconnect => disconnect(session: SessionId),
+    }
+    Administrator {
+        /// Creates or replaces a user.
+        PutUser => put_user(id: UserId, user: User),
+        /// Removes a user, with all that is theirs.
+        RemoveUser => remove_user(id: UserId),
+        /// Lists the users.
+        ListUsers => list_users(paging: Paging),
+        /// Lets a client connect with the secret that has this digest.
+        AddCredential => add_credential(user: UserId, digest: Digest),
+        /// Creates or replaces an emergency alert area.
+        PutAlertArea => put_alert_area(id: AreaId, area: AlertArea),
+        /// Removes one.
+        RemoveAlertArea => remove_alert_area(id: AreaId),
+        /// Creates or replaces a functional alias.
+        PutAlias => put_alias(id: AliasId, alias: Alias),
+        /// Removes one.
+        RemoveAlias => remove_alias(id: AliasId),
+        /// Lists the live calls.
+        ListCalls => list_calls(paging: Paging),
+        /// Makes the directory agree with a fleet: all of it, or nothing.
+        ApplyFleet => apply_fleet(fleet: Fleet, options: FleetOptions),
+        /// Gives the whole directory.
+        ExportFleet => export_fleet(),
+    }
+    Anybody {
+        /// Gives a profile.
+        GetUser => get_user(id: UserId),
+        /// Lists a user's credentials.
+        ListCredentials => list_credentials(user: UserId, paging: Paging),
+        /// Revokes one, and ends the connections that were made with it.
+        RevokeCredential => revoke_credential(user: UserId, id: CredentialId),
+        /// Gives what a client or an operator who has just connected must still be told.
+        CatchUp => catch_up(),
+
+        /// Creates or replaces a group, with all its members.
+        PutGroup => put_group(id: GroupId, group: Group),
+        /// Removes a group.
+        RemoveGroup => remove_group(id: GroupId),
+        /// Gives a group.
+        GetGroup => get_group(id: GroupId),
+        /// Lists the groups that the actor may see.
+        ListGroups => list_groups(paging: Paging),
+        /// Adds or changes one member.
+        PutMember => put_member(group: GroupId, user: UserId, member: Member),
+        /// Removes one.
+        RemoveMember => remove_member(group: GroupId, user: UserId),
+        /// Gives one.
+        GetMember => get_member(group: GroupId, user: UserId),
+        /// Lists a group's members.
+        ListMembers => list_members(group: GroupId, paging: Paging),
+
+        /// Affiliates a user to a group.
+        Affiliate => affiliate(group: GroupId, user: UserId, service: ServiceChoice),
+        /// De-affiliates them, which ends their legs there.
+        Deaffiliate => deaffiliate(group: GroupId, user: UserId, service: ServiceChoice),
+        /// Gives one user's affiliations to one group.
+        GetAffiliation => get_affiliation(group: GroupId, user: UserId),
+        /// Changes a list of affiliations, with a result for each.
+        ChangeAffiliations => change_affiliations(user: UserId, change: AffiliationChange),
+        /// Lists who is affiliated to a group.
+        ListAffiliates => list_affiliates(group: GroupId, paging: Paging),
+        /// Lists what a user is affiliated to.
+        ListAffiliations => list_affiliations(user: UserId, paging: Paging),
+        /// Accepts or rejects a negotiated change.
+        AnswerNegotiation => answer_negotiation(id: NegotiationId, answer: Answer),
+        /// Lists the negotiated changes that wait for an answer.
+        ListNegotiations => list_negotiations(paging: Paging),
+
+        /// Reports where a user is.
+        PutLocation => put_location(user: UserId, at: Position),
+        /// Gives the last known location.
+        GetLocation => get_location(user: UserId),
+        /// Forgets it.
+        RemoveLocation => remove_location(user: UserId),
+        /// Gives an emergency alert area.
+        GetAlertArea => get_alert_area(id: AreaId),
+        /// Lists them.
+        ListAlertAreas => list_alert_areas(paging: Paging),
+
+        /// Raises an emergency alert, or brings it up to date.
+        RaiseAlert => raise_alert(request: AlertRequest),
+        /// Acknowledges a user's alert.
+        AcknowledgeAlert => acknowledge_alert(user: UserId, by: Declaration),
+        /// Cancels it.
+        CancelAlert => cancel_alert(user: UserId),
+        /// Gives it.
+        GetAlert => get_alert(user: UserId),
+        /// Lists the alerts that the actor may see.
+        ListAlerts => list_alerts(paging: Paging),
+        /// Makes a group's call one of emergency or of imminent peril.
+        SetCondition => set_condition(group: GroupId, urgency: Urgency, by: Declaration),
+        /// Cancels that.
+        CancelCondition => cancel_condition(group: GroupId, urgency: Urgency),
+        /// Lists a group's conditions.
+        ListConditions => list_conditions(group: GroupId),
+
+        /// Forms a regroup.
+        FormRegroup => form_regroup(regroup: Regroup),
+        /// Cancels one.
+        CancelRegroup => cancel_regroup(id: GroupId),
+        /// Gives one.
+        GetRegroup => get_regroup(id: GroupId),
+        /// Lists those that the actor may see.
+        ListRegroups => list_regroups(paging: Paging),
+
+        /// Adds a leg to a group's call.
+        JoinGroup => join_group(group: GroupId, join: Join),
+        /// Moves a leg to other addresses.
+        ChangeLeg => change_leg(id: LegId, change: LegChange),
+        /// Ends a leg.
+        RemoveLeg => remove_leg(id: LegId),
+        /// Gives a leg.
+        GetLeg => get_leg(id: LegId),
+        /// Lists the legs that joined a group.
+        ListGroupLegs => list_group_legs(group: GroupId, paging: Paging),
+        /// Lists a user's legs, by presentation priority.
+        ListUserLegs => list_user_legs(user: UserId),
+
+        /// Starts a private call.
+        StartPrivateCall => start_private_call(setup: PrivateCallSetup),
+        /// Accepts or rejects one that rings.
+        AnswerPrivateCall => answer_private_call(id: PrivateCallId, answer: Answer),
+        /// Adds a party's leg to one.
+        JoinPrivateCall => join_private_call(id: PrivateCallId, join: Join),
+        /// Ends one.
+        EndPrivateCall => hang_up(id: PrivateCallId),
+        /// Gives one.
+        GetPrivateCall => get_private_call(id: PrivateCallId),
+        /// Lists those that the actor may see.
+        ListPrivateCalls => list_private_calls(paging: Paging),
+
+        /// Activates a functional alias for a user, or takes it over.
+        ActivateAlias => activate_alias(id: AliasId, user: UserId, how: Activation),
+        /// Deactivates it.
+        DeactivateAlias => deactivate_alias(id: AliasId, user: UserId),
+        /// Gives a functional alias, and who holds it.
+        GetAlias => get_alias(id: AliasId),
+        /// Lists them.
+        ListAliases => list_aliases(paging: Paging),
+    }
+}
+
+macro_rules! replies {
+    ($($name:ident($type:ty),)*) => {
+        /// The answer to a request. In JSON it is only what it holds.
+        #[derive(Clone, Debug, PartialEq, Serialize)]
+        #[serde(untagged)]
+        #[non_exhaustive]
+        pub enum Reply {
+            $(#[doc = concat!("A `", stringify!($type), "`.")] $name(Box<$type>),)*
+        }
+
+        $(impl From<$type> for Reply {
+            fn from(value: $type) -> Self {
+                Self::$name(Box::new(value))
+            }
+        })*
+    };
+}
+
+replies! {
+    Done(()),
+    Connected(UserId),
+    Events(Vec<Event>),
+    User(User),
+    Users(Page<User>),
+    Credential(Credential),
+    Credentials(Page<Credential>),
+    Group(Group),
+    Groups(Page<Group>),
+    Member(Member),
+    Members(Page<Member>),
+    Affiliation(Affiliation),
+    Affiliations(Page<Affiliation>),
+    ChangeReport(ChangeReport),
+    Negotiations(Page<Negotiation>),
+    Position(Position),
+    AlertArea(AlertArea),
+    AlertAreas(Page<AlertArea>),
+    Alert(Alert),
+    Alerts(Page<Alert>),
+    Condition(Condition),
+    Conditions(Page<Condition>),
+    Regroup(Regroup),
+    Regroups(Page<Regroup>),
+    Leg(LegView),
+    Legs(Page<LegView>),
+    Calls(Page<CallView>),
+    PrivateCall(PrivateCall),
+    PrivateCalls(Page<PrivateCall>),
+    Alias(Alias),
+    Aliases(Page<Alias>),
+    Fleet(Fleet),
+    FleetReport(FleetReport),
+}

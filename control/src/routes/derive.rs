@@ -1,0 +1,170 @@
+//! The routes as a function of the facts. Regroups, broadcasts, emergencies and priorities meet
+//! here and nowhere else.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use mcx_dataplane::wire::floor::Location;
+use mcx_dataplane::{Participant, Policy, Urgency};
+
+use crate::config::Config;
+use crate::facts::Facts;
+use crate::ids::GroupId;
+use crate::model::{Group, Leg, Service, Target};
+
+/// Communication priority (annex C): the type of call first, then a level.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Priority {
+    pub(crate) urgency: Urgency,
+    pub(crate) level: u8,
+}
+
+impl Priority {
+    /// The allocation and retention priority, where 1 is the best and 15 the worst (TS 23.203).
+    pub(super) fn arp(self) -> u8 {
+        match self.urgency {
+            Urgency::Emergency => 1,
+            Urgency::ImminentPeril => 2,
+            Urgency::Normal => 15 - self.level / 20,
+        }
+    }
+}
+
+/// What the facts make of one leg.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Plan {
+    pub(crate) call: Target,
+    pub(crate) participant: Participant,
+    pub(crate) priority: Priority,
+    pub(crate) may_preempt: bool,
+    pub(crate) preemptible: bool,
+    /// The user's own rank for this call.
+    pub(crate) presentation: u8,
+    pub(crate) top_only: bool,
+}
+
+/// What is the same for all the legs that joined one target.
+#[derive(Clone)]
+struct Placement {
+    call: Target,
+    condition: Urgency,
+    /// The configuration that the call runs by.
+    rules: Option<Arc<Group>>,
+    /// They were drawn into a superior group's broadcast.
+    subordinate: bool,
+}
+
+pub(crate) struct Deriver<'a> {
+    config: &'a Config,
+    facts: &'a Facts,
+    placements: HashMap<Target, Placement>,
+}
+
+impl<'a> Deriver<'a> {
+    pub(crate) fn new(config: &'a Config, facts: &'a Facts) -> Self {
+        Self { config, facts, placements: HashMap::default() }
+    }
+
+    pub(crate) fn leg(&mut self, leg: &Leg) -> Option<Plan> {
+        let (facts, user) = (self.facts, self.facts.users.get(&leg.user)?);
+        let placed = self.placements.entry(leg.target.clone());
+        let placed = placed.or_insert_with(|| place(facts, &leg.target));
+        let member = leg.target.group().and_then(|group| facts.standing(group, &leg.user));
+
+        let mut participant = Participant::new(leg.user.0.clone());
+        participant.urgency = facts.urgency(leg);
+        participant.priority = member.map_or(0, |member| member.priority);
+        // A broadcast silences its listeners, but never one who is in an emergency.
+        participant.receive_only = member.is_some_and(|member| member.receive_only)
+            || placed.subordinate && participant.urgency < Urgency::Emergency;
+        participant.queueing = leg.queueing;
+        participant.alias = facts.shown_alias(&leg.user).map(|alias| alias.0.clone());
+        participant.location = user.share_location.then(|| match facts.locations.get(&leg.user) {
+            Some(at) => Location::from_degrees(at.latitude, at.longitude),
+            None => Location::NotProvided,
+        });
+
+        let rules = placed.rules.as_deref();
+        let role = member.and_then(|member| member.participant_type.as_deref());
+        let role = role.and_then(|role| self.config.role_priorities.get(role)).copied();
+        let level = leg.requested.min(user.max_priority).max(role.unwrap_or(0));
+        let urgency = placed.condition.max(participant.urgency);
+        let presentation = match &leg.target {
+            Target::Group(group, _) => user.presentation.groups.get(group).copied().unwrap_or(0),
+            Target::Private(_) => user.presentation.private,
+        };
+        Some(Plan {
+            call: placed.call.clone(),
+            participant,
+            priority: Priority { urgency, level: level.max(rules.map_or(0, |it| it.priority)) },
+            may_preempt: urgency > Urgency::Normal || rules.is_some_and(|it| it.may_preempt),
+            preemptible: urgency < Urgency::Emergency && rules.is_none_or(|it| it.preemptible),
+            presentation,
+            top_only: user.presentation.top_only,
+        })
+    }
+
+    pub(super) fn policy(&self, call: &Target) -> Policy {
+        let rules = call.group().and_then(|group| self.facts.configuration(group).ok());
+        let mut policy = rules.as_ref().map_or_else(Policy::default, |rules| rules.floor.policy());
+        policy.condition = condition(self.facts, call);
+        match call {
+            Target::Group(group, _) => {
+                policy.temporary = self.facts.regroups.has(group);
+                policy.broadcast =
+                    !policy.temporary && rules.is_some_and(|it| it.broadcast.is_some());
+            }
+            Target::Private(id) => {
+                policy.full_duplex =
+                    self.facts.private_calls.get(id).is_some_and(|it| !it.floor_control);
+            }
+        }
+        policy
+    }
+}
+
+fn condition(facts: &Facts, call: &Target) -> Urgency {
+    match call {
+        Target::Group(group, _) => facts.condition(group),
+        Target::Private(id) => facts.private_calls.get(id).map(|it| it.urgency).unwrap_or_default(),
+    }
+}
+
+/// A group's legs are in a superior's broadcast, else in their regroup's call, else in their own.
+fn place(facts: &Facts, target: &Target) -> Placement {
+    let (mut call, mut subordinate) = (target.clone(), false);
+    if let Target::Group(group, service) = target {
+        let regroup = facts.merged(group);
+        let merges = facts.configuration(regroup).is_ok_and(|it| it.services.contains(*service));
+        let own = if merges { regroup } else { group };
+        let superior = broadcast_over(facts, group, *service, facts.condition(own));
+        subordinate = superior.is_some();
+        call = Target::Group(superior.unwrap_or(own).clone(), *service);
+    }
+    let rules = call.group().and_then(|group| facts.configuration(group).ok());
+    Placement { condition: condition(facts, &call), call, rules, subordinate }
+}
+
+/// The highest group above `group` that is broadcasting, and is no less urgent than its call.
+fn broadcast_over<'a>(
+    facts: &'a Facts,
+    group: &GroupId,
+    service: Service,
+    urgency: Urgency,
+) -> Option<&'a GroupId> {
+    let (mut above, mut next) = (BTreeSet::new(), Vec::from_iter(facts.index.superiors.of(group)));
+    while let Some(superior) = next.pop() {
+        if above.insert(superior) {
+            next.extend(facts.index.superiors.of(superior));
+        }
+    }
+    let on_air = |id: &&GroupId| {
+        let mut legs = facts.index.target_legs.of(&Target::Group((*id).clone(), service));
+        legs.any(|leg| facts.legs.get(leg).is_some_and(|leg| facts.is_broadcaster(leg)))
+    };
+    let levels = |id: &&GroupId| {
+        facts.groups.get(id)?.broadcast.as_ref().map(|it| (it.level, it.user_level))
+    };
+    above.into_iter().filter(|id| facts.condition(id) >= urgency).filter(on_air).max_by_key(levels)
+}

@@ -1,0 +1,180 @@
+//! The routes that the data plane has, and the commands that keep them true to the facts.
+
+mod derive;
+mod presentation;
+mod touched;
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use foldhash::HashMap;
+use mcx_dataplane::{CallId, CallRoute, Command, LegId, LegRoute, Policy, Urgency, WorkerId};
+
+pub(crate) use self::derive::{Deriver, Plan, Priority};
+pub(crate) use self::touched::Touched;
+use crate::config::Config;
+use crate::door::Effects;
+use crate::facts::Facts;
+use crate::ids::UserId;
+use crate::model::{Leg, Target};
+
+#[derive(Debug)]
+pub(crate) struct LiveLeg {
+    pub(crate) user: UserId,
+    pub(crate) plan: Plan,
+    route: LegRoute,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Talker {
+    pub(crate) leg: LegId,
+    pub(crate) urgency: Urgency,
+    /// Orders the bursts of different calls.
+    pub(crate) since: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct LiveCall {
+    pub(crate) id: CallId,
+    pub(crate) worker: WorkerId,
+    /// What the data plane was last told.
+    route: Option<CallRoute>,
+    pub(crate) legs: BTreeSet<(Priority, LegId)>,
+    /// The legs whose users hear only their top call, and so depend on who talks here.
+    pub(crate) selective: BTreeSet<LegId>,
+    pub(crate) talker: Option<Talker>,
+}
+
+impl LiveCall {
+    pub(crate) fn priority(&self) -> Priority {
+        self.legs.last().map(|(priority, _)| *priority).unwrap_or_default()
+    }
+
+    pub(crate) fn urgency(&self) -> Urgency {
+        let condition = self.route.as_ref().map(|route| route.floor.condition);
+        condition.max(self.talker.map(|talker| talker.urgency)).unwrap_or_default()
+    }
+
+    fn policy(&self) -> Option<&Policy> {
+        self.route.as_ref().map(|route| &route.floor)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Routes {
+    pub(crate) legs: HashMap<LegId, LiveLeg>,
+    pub(crate) calls: HashMap<Target, LiveCall>,
+    pub(crate) targets: BTreeMap<CallId, Target>,
+    /// In the order in which they would be pre-empted: the lowest priority, then the latest.
+    pub(crate) preemptible: BTreeSet<(Priority, Reverse<LegId>)>,
+    /// What each user with a call was last told of their bearer.
+    bearers: HashMap<UserId, presentation::Bearer>,
+    /// The legs in each worker's calls.
+    load: Vec<usize>,
+    /// Counts calls and bursts.
+    counter: u64,
+}
+
+impl Routes {
+    pub(crate) fn new(workers: u16) -> Self {
+        Self { load: vec![0; workers.max(1).into()], ..Self::default() }
+    }
+
+    pub(crate) fn count(&mut self) -> u64 {
+        self.counter += 1;
+        self.counter
+    }
+
+    /// The worker whose ports a new leg gets: that of its call, else the least loaded.
+    pub(crate) fn home_for(&self, call: &Target) -> WorkerId {
+        let idlest = (0..).zip(&self.load).min_by_key(|(_, load)| **load).map_or(0, |it| it.0);
+        self.calls.get(call).map_or(WorkerId(idlest), |call| call.worker)
+    }
+
+    /// A leg that was stored under more workers than there are now moves to one that exists.
+    pub(crate) fn home_of(&self, leg: &Leg) -> WorkerId {
+        WorkerId(leg.home.0 % self.load.len() as u16)
+    }
+
+    /// Derives the routes of what was touched, and puts out the difference.
+    pub(crate) fn update(
+        &mut self,
+        config: &Config,
+        facts: &Facts,
+        touched: Touched,
+        out: &mut Effects,
+    ) {
+        let mut deriver = Deriver::new(config, facts);
+        let (mut calls, mut users) = (BTreeSet::new(), BTreeSet::new());
+        let mut changed = BTreeSet::new();
+        for id in touched.into_legs(facts) {
+            let before = self.withdraw(id);
+            let planned = facts.legs.get(&id).and_then(|leg| Some((leg, deriver.leg(leg)?)));
+            let muted = before.as_ref().is_some_and(|leg| leg.route.muted);
+            let after = planned.map(|(leg, plan)| self.enter(id, leg, plan, muted));
+            if after.map(|leg| &leg.route) != before.as_ref().map(|leg| &leg.route) {
+                changed.insert(id);
+            }
+            for leg in before.iter().chain(after) {
+                calls.insert(leg.plan.call.clone());
+                users.insert(leg.user.clone());
+            }
+        }
+        for target in calls {
+            self.update_call(&target, &deriver, &mut out.commands);
+        }
+        for user in users {
+            changed.extend(self.present(facts, &user));
+            out.notices.extend(self.share_priority(facts, &user));
+        }
+        out.commands.extend(changed.into_iter().map(|id| match self.legs.get(&id) {
+            Some(leg) => Command::PutLeg(id, leg.route.clone()),
+            None => Command::RemoveLeg(id),
+        }));
+    }
+
+    fn withdraw(&mut self, id: LegId) -> Option<LiveLeg> {
+        let leg = self.legs.remove(&id)?;
+        self.preemptible.remove(&(leg.plan.priority, Reverse(id)));
+        if let Some(call) = self.calls.get_mut(&leg.plan.call) {
+            call.legs.remove(&(leg.plan.priority, id));
+            call.selective.remove(&id);
+            self.load[call.worker.index()] -= 1;
+        }
+        Some(leg)
+    }
+
+    /// A call is made when its first leg enters, on that leg's worker.
+    fn enter(&mut self, id: LegId, leg: &Leg, plan: Plan, muted: bool) -> &LiveLeg {
+        let (home, fresh) = (self.home_of(leg), CallId(self.count()));
+        let call = self.calls.entry(plan.call.clone()).or_insert_with(|| {
+            self.targets.insert(fresh, plan.call.clone());
+            let (legs, selective) = Default::default();
+            LiveCall { id: fresh, worker: home, route: None, legs, selective, talker: None }
+        });
+        call.legs.insert((plan.priority, id));
+        call.selective.extend(plan.top_only.then_some(id));
+        self.preemptible.extend(plan.preemptible.then_some((plan.priority, Reverse(id))));
+        self.load[call.worker.index()] += 1;
+        let mut route =
+            LegRoute::new(call.id, home, leg.link.transport(), plan.participant.clone());
+        route.muted = muted;
+        self.legs.entry(id).or_insert(LiveLeg { user: leg.user.clone(), plan, route })
+    }
+
+    fn update_call(&mut self, target: &Target, deriver: &Deriver<'_>, commands: &mut Vec<Command>) {
+        let Some(call) = self.calls.get_mut(target) else { return };
+        if call.legs.is_empty() {
+            commands.push(Command::RemoveCall(call.id));
+            self.targets.remove(&call.id);
+            self.calls.remove(target);
+            return;
+        }
+        let mut route = CallRoute::new(call.worker, deriver.policy(target));
+        route.priority = call.priority().level;
+        if call.route.as_ref() != Some(&route) {
+            commands.push(Command::PutCall(call.id, route.clone()));
+            call.route = Some(route);
+        }
+    }
+}

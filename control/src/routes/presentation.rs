@@ -1,0 +1,101 @@
+//! What follows from one user being in several calls: which of them they hear (annex C), and the
+//! priority of the bearer that the calls share (10.11.5).
+
+use std::cmp::Reverse;
+
+use mcx_dataplane::{LegId, Urgency};
+
+use super::{LiveLeg, Routes};
+use crate::event::{Event, Notice};
+use crate::facts::Facts;
+use crate::ids::UserId;
+use crate::model::LegView;
+use crate::request::Reply;
+
+/// Of calls that rank alike, the one whose burst began first is heard. An idle one has none.
+pub(crate) type Rank = (Urgency, u8, u8, Option<Reverse<u64>>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Bearer {
+    arp: u8,
+    may_preempt: bool,
+    preemptible: bool,
+}
+
+impl Routes {
+    fn legs_of<'a>(
+        &'a self,
+        facts: &'a Facts,
+        user: &UserId,
+    ) -> impl Iterator<Item = (LegId, &'a LiveLeg)> + use<'a> {
+        facts.index.user_legs.of(user).filter_map(|id| Some((*id, self.legs.get(id)?)))
+    }
+
+    pub(crate) fn rank(&self, leg: LegId) -> Option<Rank> {
+        let plan = &self.legs.get(&leg)?.plan;
+        let call = self.calls.get(&plan.call)?;
+        let always = call.policy().is_some_and(|policy| policy.full_duplex).then_some(call.id.0);
+        let since = call.talker.map(|talker| talker.since).or(always);
+        Some((call.urgency(), plan.presentation, plan.priority.level, since.map(Reverse)))
+    }
+
+    /// Mutes the legs that a call with a talker outranks. Returns those that changed.
+    pub(super) fn present(&mut self, facts: &Facts, user: &UserId) -> Vec<LegId> {
+        let selective = || self.legs_of(facts, user).filter(|(_, leg)| leg.plan.top_only);
+        let ranks = selective().filter_map(|(id, leg)| Some((self.rank(id)?, &leg.plan.call)));
+        let top = ranks.filter(|(rank, _)| rank.3.is_some()).max();
+        let muted = |id, leg: &LiveLeg| {
+            top.is_some_and(|(rank, call)| *call != leg.plan.call && Some(rank) > self.rank(id))
+        };
+        let wrong =
+            self.legs_of(facts, user).filter(|(id, leg)| leg.route.muted != muted(*id, leg));
+        let changed: Vec<_> = wrong.map(|(id, _)| id).collect();
+        for id in &changed {
+            self.legs.entry(*id).and_modify(|leg| leg.route.muted ^= true);
+        }
+        changed
+    }
+
+    pub(super) fn share_priority(&mut self, facts: &Facts, user: &UserId) -> Option<Notice> {
+        let each = self.legs_of(facts, user).map(|(_, LiveLeg { plan, .. })| Bearer {
+            arp: plan.priority.arp(),
+            may_preempt: plan.may_preempt,
+            preemptible: plan.preemptible,
+        });
+        let shared = each.reduce(|a, b| Bearer {
+            arp: a.arp.min(b.arp),
+            may_preempt: a.may_preempt || b.may_preempt,
+            preemptible: a.preemptible && b.preemptible,
+        });
+        let before = match shared {
+            Some(bearer) => self.bearers.insert(user.clone(), bearer),
+            None => self.bearers.remove(user),
+        };
+        (before != shared).then(|| Notice {
+            event: Event::BearerPriority {
+                user: user.clone(),
+                arp: shared.map(|it| it.arp),
+                may_preempt: shared.is_some_and(|it| it.may_preempt),
+                preemptible: shared.is_none_or(|it| it.preemptible),
+            },
+            to: vec![user.clone()],
+        })
+    }
+
+    /// Fills in what a reply says of routes, which are derived only after its procedure has run.
+    pub(crate) fn complete(&self, mut reply: Reply) -> Reply {
+        let views: &mut [LegView] = match &mut reply {
+            Reply::Leg(view) => std::slice::from_mut(view),
+            Reply::Legs(page) => &mut page.items,
+            _ => &mut [],
+        };
+        for view in views {
+            let Some(LiveLeg { plan, route, .. }) = self.legs.get(&view.id) else { continue };
+            view.merged_into =
+                plan.call.group().filter(|it| Some(*it) != view.group.as_ref()).cloned();
+            (view.urgency, view.priority) = (plan.priority.urgency, plan.priority.level);
+            view.muted = route.muted;
+        }
+        reply
+    }
+}

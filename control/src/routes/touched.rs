@@ -1,0 +1,79 @@
+//! Which legs' routes a change of the facts may have changed.
+
+use std::collections::BTreeSet;
+
+use mcx_dataplane::LegId;
+
+use crate::facts::{Facts, Record};
+use crate::ids::{GroupId, UserId};
+
+/// Naming too much costs only time, since routes are compared before they are sent.
+#[derive(Debug, Default)]
+pub(crate) struct Touched {
+    pub(crate) legs: BTreeSet<LegId>,
+    groups: Vec<GroupId>,
+}
+
+impl Touched {
+    /// Takes note of a record that was or has become true.
+    pub(crate) fn note(&mut self, facts: &Facts, record: &Record) {
+        match record {
+            Record::User(user, _) | Record::Alert(user, _) | Record::Activation((_, user), _) => {
+                self.user(facts, user);
+            }
+            Record::Location(user, _)
+                if facts.users.get(user).is_some_and(|it| it.share_location) =>
+            {
+                self.user(facts, user);
+            }
+            Record::Member((group, user), _) => {
+                self.user(facts, user);
+                self.broadcast(facts, group);
+            }
+            Record::Group(id, group) => {
+                self.groups.push(id.clone());
+                self.groups.extend(group.iter().flat_map(|it| it.subordinates()).cloned());
+            }
+            Record::Regroup(id, regroup) => {
+                self.groups.push(id.clone());
+                self.groups.extend(regroup.iter().flat_map(|it| &it.groups).cloned());
+            }
+            Record::Condition(((group, _), _), _) => self.groups.push(group.clone()),
+            Record::Leg(id, leg) => {
+                self.legs.insert(*id);
+                // A listener's leg changes nothing for the others.
+                if let Some(leg) = leg
+                    && let Some(group) = leg.target.group()
+                    && facts.members.get(group, &leg.user).is_none_or(|it| !it.receive_only)
+                {
+                    self.broadcast(facts, group);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn user(&mut self, facts: &Facts, user: &UserId) {
+        self.legs.extend(facts.index.user_legs.of(user));
+    }
+
+    fn broadcast(&mut self, facts: &Facts, id: &GroupId) {
+        if facts.groups.get(id).is_some_and(|group| group.broadcast.is_some()) {
+            self.groups.push(id.clone());
+        }
+    }
+
+    /// The legs, with those of every group that shares a call or a configuration with a touched one.
+    pub(super) fn into_legs(mut self, facts: &Facts) -> BTreeSet<LegId> {
+        let mut seen = BTreeSet::new();
+        while let Some(id) = self.groups.pop() {
+            if seen.insert(id.clone()) {
+                self.legs.extend(facts.legs_of(&id));
+                let below = facts.groups.get(&id).into_iter().flat_map(|it| it.subordinates());
+                let related = facts.parts(facts.merged(&id)).chain(facts.index.templates.of(&id));
+                self.groups.extend(related.chain(below).cloned());
+            }
+        }
+        self.legs
+    }
+}

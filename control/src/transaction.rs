@@ -1,0 +1,204 @@
+//! One request's work on the facts, which can be taken back until it is done.
+
+use mcx_dataplane::Urgency;
+
+use crate::config::{Config, Network};
+use crate::door::{Actor, Effects};
+use crate::event::{Cause, Event, Notice};
+use crate::facts::{Facts, Record};
+use crate::ids::{SessionId, Timestamp, UserId};
+use crate::model::Permission;
+use crate::refusal::{Result, refusal, require};
+use crate::routes::{Routes, Touched};
+
+/// Serial numbers are reserved in blocks, so that a leg on a connection seldom waits for the disk.
+const SERIAL_BLOCK: u64 = 1024;
+
+/// Who may make a request at all. Its procedure may ask for more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Access {
+    Anybody,
+    Administrator,
+    Router,
+}
+
+/// How far a transaction had come. The default is its start.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Savepoint {
+    journal: usize,
+    notices: usize,
+    expelled: usize,
+}
+
+pub(crate) struct Transaction<'a> {
+    pub(crate) now: Timestamp,
+    pub(crate) config: &'a Config,
+    pub(crate) network: &'a dyn Network,
+    /// Changed only through [`Self::set`].
+    pub(crate) facts: &'a mut Facts,
+    /// As they were before this request.
+    pub(crate) routes: &'a mut Routes,
+    serial: &'a mut u64,
+    access: Access,
+    /// The acting user. The administrator is none.
+    pub(crate) actor: Option<UserId>,
+    pub(crate) session: Option<SessionId>,
+    /// Each record before and after.
+    pub(crate) journal: Vec<(Record, Record)>,
+    pub(crate) effects: Effects,
+    /// Routes to derive anew, beyond those that the journal touches.
+    pub(crate) touched: Touched,
+    pub(crate) created: bool,
+}
+
+impl<'a> Transaction<'a> {
+    pub(crate) fn new(
+        now: Timestamp,
+        config: &'a Config,
+        network: &'a dyn Network,
+        facts: &'a mut Facts,
+        routes: &'a mut Routes,
+        serial: &'a mut u64,
+    ) -> Self {
+        Self {
+            now,
+            config,
+            network,
+            facts,
+            routes,
+            serial,
+            access: Access::Anybody,
+            actor: None,
+            session: None,
+            journal: Vec::new(),
+            effects: Effects::default(),
+            touched: Touched::default(),
+            created: false,
+        }
+    }
+
+    pub(crate) fn act_as(&mut self, actor: &Actor) -> Result {
+        match actor {
+            Actor::Router => self.access = Access::Router,
+            Actor::Administrator => self.access = Access::Administrator,
+            Actor::User(user) => {
+                let user = user.qualified(&self.config.domain);
+                require!(
+                    self.facts.users.has(&user),
+                    NotPermitted,
+                    "there is no user {user} to act as"
+                );
+                self.actor = Some(user);
+            }
+            Actor::Client(session) => {
+                let known = self.facts.sessions.get(session);
+                let (user, _) =
+                    known.ok_or_else(|| refusal!(Unauthenticated, "the session has ended"))?;
+                (self.actor, self.session) = (Some(user.clone()), Some(*session));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn admit(&self, needed: Access) -> Result {
+        require!(self.access >= needed, NotPermitted, "only the administrator may do this");
+        Ok(())
+    }
+
+    /// Makes a record true. False if it already was.
+    pub(crate) fn set(&mut self, record: Record) -> bool {
+        let before = self.facts.swap(&record);
+        let changed = before != record;
+        if changed {
+            self.journal.push((before, record));
+        }
+        changed
+    }
+
+    pub(crate) fn savepoint(&self) -> Savepoint {
+        Savepoint {
+            journal: self.journal.len(),
+            notices: self.effects.notices.len(),
+            expelled: self.effects.expelled.len(),
+        }
+    }
+
+    pub(crate) fn roll_back_to(&mut self, point: Savepoint) {
+        for (before, _) in self.journal.drain(point.journal..).rev() {
+            self.facts.swap(&before);
+        }
+        self.effects.notices.truncate(point.notices);
+        self.effects.expelled.truncate(point.expelled);
+    }
+
+    /// A number that has never been given out, even before a restart.
+    pub(crate) fn next_serial(&mut self) -> u64 {
+        let serial = *self.serial;
+        *self.serial += 1;
+        if self.facts.serials.get(&()).is_none_or(|unused| serial >= *unused) {
+            self.set(Record::Serials((), Some(serial + SERIAL_BLOCK)));
+        }
+        serial
+    }
+
+    pub(crate) fn tell(&mut self, to: Vec<UserId>, event: Event) {
+        self.effects.notices.push(Notice { event, to });
+    }
+
+    pub(crate) fn tell_user(&mut self, user: &UserId, event: Event) {
+        self.tell(vec![user.clone()], event);
+    }
+
+    /// Whether the actor is `user`, or the administrator.
+    pub(crate) fn speaks_for(&self, user: &UserId) -> bool {
+        self.actor.as_ref().is_none_or(|actor| actor == user)
+    }
+
+    pub(crate) fn require_self(&self, user: &UserId) -> Result {
+        require!(
+            self.speaks_for(user),
+            NotPermitted,
+            "only {user} or the administrator may do this"
+        );
+        self.facts.user(user).map(drop)
+    }
+
+    /// The user for whom a request is made: the one that it names, or else the actor.
+    pub(crate) fn subject(&self, named: Option<&UserId>, field: &str) -> Result<UserId> {
+        let user = named
+            .or(self.actor.as_ref())
+            .ok_or_else(|| refusal!(Invalid, "`{field}` is missing"))?;
+        self.require_self(user).map(|()| user.clone())
+    }
+
+    /// Whether the actor has a permission. The administrator has all.
+    pub(crate) fn may(&self, permission: Permission) -> bool {
+        self.require(permission).is_ok()
+    }
+
+    pub(crate) fn require(&self, permission: Permission) -> Result {
+        self.actor.as_ref().map_or(Ok(()), |actor| self.require_of(actor, permission))
+    }
+
+    /// A check of the profile, which holds even when the administrator asks on the user's behalf.
+    pub(crate) fn require_of(&self, user: &UserId, permission: Permission) -> Result {
+        let allowed = self.facts.user(user)?.may(permission);
+        require!(allowed, NotPermitted, "{user} lacks the permission `{permission}`");
+        Ok(())
+    }
+
+    /// Whether `user` may make a call of this urgency. An alert gives the right to an emergency call.
+    pub(crate) fn require_urgency(&self, user: &UserId, urgency: Urgency) -> Result {
+        match urgency {
+            Urgency::Normal => Ok(()),
+            Urgency::ImminentPeril => self.require_of(user, Permission::ImminentPerilCall),
+            Urgency::Emergency if self.facts.alerts.has(user) => Ok(()),
+            Urgency::Emergency => self.require_of(user, Permission::EmergencyCall),
+        }
+    }
+
+    /// Whether `user` asked for a change themselves.
+    pub(crate) fn cause_for(&self, user: &UserId) -> Cause {
+        if self.actor.as_ref() == Some(user) { Cause::Requested } else { Cause::Remote }
+    }
+}
