@@ -1,1 +1,18 @@
-//! mcx-router as a library.
+//! A media distribution function and floor control server for 3GPP mission-critical services.
+//!
+//! This crate connects the pure control module and the data plane to the world: the command line,
+//! the settings, HTTP and the store. It has no policy of its own.
+
+mod api;
+mod cli;
+mod feed;
+mod hub;
+mod network;
+mod secret;
+mod serve;
+mod settings;
+mod state_dir;
+mod store;
+mod text;
+
+pub use cli::main;

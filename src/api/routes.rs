@@ -1,0 +1,175 @@
+//! Every route.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::{Extension, Json, Router};
+use mcx_control::model::{
+    Affiliation, Alert, AlertArea, Alias, CallView, ChangeReport, Condition, Credential, Fleet,
+    FleetReport, Group, LegView, Member, Negotiation, Page, Position, PrivateCall, Regroup, User,
+};
+use mcx_control::{Actor, Code, Event, Reply, Request, UserId};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::argument::Argument;
+use super::problem::Problem;
+use super::table::{self, Nothing, Table};
+use super::{Services, events, metrics, status};
+use crate::secret::Secret;
+
+const JSON: &str = "application/json";
+
+macro_rules! routes {
+    ($table:ident: $($line:literal => $operation:expr => $reply:ty, $summary:literal;)*) => {{
+        use Request::*;
+        $($table.control::<$reply, _, _>($line, $summary, $operation);)*
+    }};
+}
+
+/// The routes, for requests whose [`Actor`] is among their extensions.
+pub(crate) fn router(services: Arc<Services>) -> Router {
+    let mut table = Table::default();
+    routes! { table:
+        "GET /v1/users" => ListUsers => Page<User>, "List the users";
+        "GET /v1/users/{user}" => GetUser => User, "Get a user";
+        "PUT /v1/users/{user}" => PutUser => User, "Create or replace a user";
+        "DELETE /v1/users/{user}" => RemoveUser => Nothing, "Remove a user and all that is theirs";
+        "GET /v1/users/{user}/credentials" => ListCredentials => Page<Credential>, "List a user's credentials";
+        "DELETE /v1/users/{user}/credentials/{credential}" => RevokeCredential => Nothing, "Revoke a credential";
+        "GET /v1/users/{user}/affiliations" => ListAffiliations => Page<Affiliation>, "List a user's affiliations";
+        "POST /v1/users/{user}/affiliations" => ChangeAffiliations => ChangeReport, "Change a list of affiliations";
+        "GET /v1/users/{user}/location" => GetLocation => Position, "Get the last known location";
+        "PUT /v1/users/{user}/location" => PutLocation => Position, "Report a location";
+        "DELETE /v1/users/{user}/location" => RemoveLocation => Nothing, "Forget a location";
+        "GET /v1/users/{user}/legs" => ListUserLegs => Page<LegView>, "List a user's legs, by presentation priority";
+
+        "GET /v1/groups" => ListGroups => Page<Group>, "List the groups";
+        "GET /v1/groups/{group}" => GetGroup => Group, "Get a group";
+        "PUT /v1/groups/{group}" => PutGroup => Group, "Create or replace a group and its members";
+        "DELETE /v1/groups/{group}" => RemoveGroup => Nothing, "Remove a group";
+        "GET /v1/groups/{group}/members" => ListMembers => Page<Member>, "List a group's members";
+        "GET /v1/groups/{group}/members/{user}" => GetMember => Member, "Get a member";
+        "PUT /v1/groups/{group}/members/{user}" => PutMember => Member, "Add or change a member";
+        "DELETE /v1/groups/{group}/members/{user}" => RemoveMember => Nothing, "Remove a member";
+        "GET /v1/groups/{group}/affiliations" => ListAffiliates => Page<Affiliation>, "List who is affiliated";
+        "GET /v1/groups/{group}/affiliations/{user}" => GetAffiliation => Page<Affiliation>, "Get an affiliation";
+        "PUT /v1/groups/{group}/affiliations/{user}" => Affiliate => Affiliation, "Affiliate";
+        "DELETE /v1/groups/{group}/affiliations/{user}" => Deaffiliate => Nothing, "De-affiliate";
+        "GET /v1/negotiations" => ListNegotiations => Page<Negotiation>, "List changes that wait for an answer";
+        "POST /v1/negotiations/{negotiation}/answer" => AnswerNegotiation => ChangeReport, "Accept or reject a change";
+
+        "GET /v1/groups/{group}/legs" => ListGroupLegs => Page<LegView>, "List a group's legs";
+        "POST /v1/groups/{group}/legs" => JoinGroup => LegView, "Join a group's call";
+        "GET /v1/legs/{leg}" => GetLeg => LegView, "Get a leg";
+        "PATCH /v1/legs/{leg}" => ChangeLeg => LegView, "Move a leg to other addresses";
+        "DELETE /v1/legs/{leg}" => RemoveLeg => Nothing, "End a leg";
+        "GET /v1/calls" => ListCalls => Page<CallView>, "List the live calls";
+
+        "GET /v1/regroups" => ListRegroups => Page<Regroup>, "List the regroups";
+        "POST /v1/regroups" => FormRegroup => Regroup, "Form a regroup of groups or of users";
+        "GET /v1/regroups/{regroup}" => GetRegroup => Regroup, "Get a regroup";
+        "DELETE /v1/regroups/{regroup}" => CancelRegroup => Nothing, "Cancel a regroup";
+
+        "GET /v1/alerts" => ListAlerts => Page<Alert>, "List the emergency alerts";
+        "POST /v1/alerts" => RaiseAlert => Alert, "Raise an emergency alert";
+        "GET /v1/alerts/{user}" => GetAlert => Alert, "Get a user's alert";
+        "DELETE /v1/alerts/{user}" => CancelAlert => Nothing, "Cancel a user's alert";
+        "POST /v1/alerts/{user}/acknowledgements" => AcknowledgeAlert => Alert, "Acknowledge a user's alert";
+        "GET /v1/groups/{group}/conditions" => ListConditions => Page<Condition>, "List a group's conditions";
+        "PUT /v1/groups/{group}/conditions/{urgency}" => SetCondition => Condition, "Make an emergency or imminent-peril call";
+        "DELETE /v1/groups/{group}/conditions/{urgency}" => CancelCondition => Nothing, "Cancel a condition";
+        "GET /v1/alert-areas" => ListAlertAreas => Page<AlertArea>, "List the emergency alert areas";
+        "GET /v1/alert-areas/{area}" => GetAlertArea => AlertArea, "Get an alert area";
+        "PUT /v1/alert-areas/{area}" => PutAlertArea => AlertArea, "Create or replace an alert area";
+        "DELETE /v1/alert-areas/{area}" => RemoveAlertArea => Nothing, "Remove an alert area";
+
+        "GET /v1/private-calls" => ListPrivateCalls => Page<PrivateCall>, "List the private calls";
+        "POST /v1/private-calls" => StartPrivateCall => PrivateCall, "Start a private call";
+        "GET /v1/private-calls/{call}" => GetPrivateCall => PrivateCall, "Get a private call";
+        "DELETE /v1/private-calls/{call}" => EndPrivateCall => Nothing, "End a private call";
+        "POST /v1/private-calls/{call}/answer" => AnswerPrivateCall => PrivateCall, "Accept or reject a private call";
+        "POST /v1/private-calls/{call}/legs" => JoinPrivateCall => LegView, "Add a party's leg";
+
+        "GET /v1/aliases" => ListAliases => Page<Alias>, "List the functional aliases";
+        "GET /v1/aliases/{alias}" => GetAlias => Alias, "Get a functional alias and who holds it";
+        "PUT /v1/aliases/{alias}" => PutAlias => Alias, "Create or replace a functional alias";
+        "DELETE /v1/aliases/{alias}" => RemoveAlias => Nothing, "Remove a functional alias";
+        "PUT /v1/aliases/{alias}/activations/{user}" => ActivateAlias => Alias, "Activate or take over an alias";
+        "DELETE /v1/aliases/{alias}/activations/{user}" => DeactivateAlias => Nothing, "Deactivate an alias";
+
+        "GET /v1/fleet" => ExportFleet => Fleet, "Export the directory";
+        "PUT /v1/fleet" => ApplyFleet => FleetReport, "Apply a directory: all of it, or nothing";
+    }
+    let plain = |_: &mut table::Description<'_>| {};
+    table.add::<Issued, _>(
+        "POST /v1/users/{user}/credentials",
+        "Issue a credential",
+        JSON,
+        plain,
+        issue,
+    );
+    table.add::<Event, _>(
+        "GET /v1/events",
+        "Follow events",
+        "text/event-stream",
+        plain,
+        events::follow,
+    );
+    table.add::<status::Stats, _>(
+        "GET /v1/stats",
+        "Get counts and delays",
+        JSON,
+        plain,
+        status::stats,
+    );
+    table.add::<String, _>(
+        "GET /metrics",
+        "Get them for Prometheus",
+        "text/plain",
+        plain,
+        metrics::metrics,
+    );
+    table.add::<String, _>(
+        "GET /healthz",
+        "See that the process runs",
+        "text/plain",
+        plain,
+        async || "ok\n",
+    );
+    table.add::<String, _>(
+        "GET /readyz",
+        "See that it can carry calls",
+        "text/plain",
+        plain,
+        status::ready,
+    );
+    table.finish(services)
+}
+
+/// A new credential. Its secret is shown only here.
+#[derive(Serialize, ToSchema)]
+struct Issued {
+    #[serde(flatten)]
+    credential: Credential,
+    /// What the client shows when it connects.
+    secret: String,
+}
+
+async fn issue(
+    State(services): State<Arc<Services>>,
+    Extension(actor): Extension<Actor>,
+    http: axum::extract::Request,
+) -> Result<(StatusCode, Json<Issued>), Problem> {
+    let user = UserId::take(&mut table::read(http, 1024).await?)?;
+    let unavailable = |why: String| Problem::new(Code::Unavailable, why);
+    let secret = Secret::generate().map_err(|error| unavailable(error.to_string()))?;
+    match services.hub.ask(actor, Request::AddCredential(user, secret.digest())).await? {
+        (Reply::Credential(credential), _) => {
+            let issued = Issued { credential: *credential, secret: secret.reveal().into() };
+            Ok((StatusCode::CREATED, Json(issued)))
+        }
+        (other, _) => Err(unavailable(format!("control replied {other:?}"))),
+    }
+}

@@ -1,0 +1,91 @@
+//! How the router is doing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use mcx_control::{Actor, Code};
+use mcx_dataplane::{DropReason, Latency, Summary};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Services;
+use super::problem::Problem;
+
+/// A worker that does not answer within this has stalled.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// Counts and delays since the start.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Stats {
+    /// `uring` or `socket`.
+    io: &'static str,
+    /// Why that back end is used.
+    io_reason: String,
+    /// Whether packets leave through AF_XDP.
+    xdp: bool,
+    /// Calls now.
+    calls: u64,
+    /// Legs now.
+    legs: u64,
+    packets: Packets,
+    /// Packets that went no further, by reason.
+    drops: BTreeMap<&'static str, u64>,
+    /// `forward`, `floor_access` and `queue_wait`, each with `count`, `p50_us`, `p99_us`, `p999_us` and `max_us`.
+    #[schema(value_type = BTreeMap<String, BTreeMap<String, u64>>)]
+    latency: BTreeMap<&'static str, Summary>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Packets {
+    /// Datagrams read.
+    received: u64,
+    /// Copies sent.
+    sent: u64,
+    /// Media packets that went to all their listeners.
+    forwarded: u64,
+    /// Floor messages handled.
+    floor: u64,
+}
+
+/// Asks every worker, off the API's threads.
+async fn poll(services: &Arc<Services>) -> Result<mcx_dataplane::Stats, Problem> {
+    let services = services.clone();
+    let asked = tokio::task::spawn_blocking(move || services.dataplane.stats());
+    let stats = tokio::time::timeout(PATIENCE, asked).await.ok().and_then(Result::ok);
+    stats.ok_or_else(|| Problem::new(Code::Unavailable, "a worker does not answer"))
+}
+
+pub(super) async fn measure(
+    services: &Arc<Services>,
+    actor: &Actor,
+) -> Result<mcx_dataplane::Stats, Problem> {
+    if *actor != Actor::Administrator {
+        return Err(Problem::new(Code::NotPermitted, "only the administrator may do this"));
+    }
+    poll(services).await
+}
+
+pub(super) async fn stats(
+    State(services): State<Arc<Services>>,
+    Extension(actor): Extension<Actor>,
+) -> Result<Json<Stats>, Problem> {
+    let stats = measure(&services, &actor).await?;
+    let mcx_dataplane::Stats { received, sent, forwarded, floor, calls, legs, .. } = stats;
+    Ok(Json(Stats {
+        io: services.dataplane.io().label(),
+        io_reason: services.dataplane.io_reason().into(),
+        xdp: false,
+        calls,
+        legs,
+        packets: Packets { received, sent, forwarded, floor },
+        drops: DropReason::ALL.iter().map(|it| (it.label(), stats.drops(*it))).collect(),
+        latency: Latency::ALL.iter().map(|it| (it.label(), stats.summary(*it))).collect(),
+    }))
+}
+
+pub(super) async fn ready(State(services): State<Arc<Services>>) -> Result<&'static str, Problem> {
+    poll(&services).await.map(|_| "ready\n")
+}

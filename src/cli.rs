@@ -1,0 +1,55 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::settings::Settings;
+
+/// A media router and floor control server for mission-critical push-to-talk.
+#[derive(Parser)]
+#[command(name = "mcx-router", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the router
+    Serve {
+        /// The settings [default: loopback, with a token made at first start]
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+    },
+    /// Validate a settings file
+    Check {
+        /// The settings
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Serve { config } => {
+            let settings = config.as_deref().map(Settings::read).transpose()?;
+            crate::serve::run(settings.unwrap_or_default())?;
+        }
+        Command::Check { config } => {
+            Settings::read(&config)?.api.configured_token()?;
+            println!("{} is valid", config.display());
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Runs the `mcx-router` command with the arguments of this process.
+pub fn main() -> ExitCode {
+    run(Cli::parse().command).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

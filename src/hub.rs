@@ -1,0 +1,211 @@
+//! The control thread: it takes requests to the control module, and carries out what comes back.
+//!
+//! Requests that arrive together share one commit. A reply goes out when its records are durable
+//! and its routes are live.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use crossbeam::channel::{self, Receiver, Sender, select_biased};
+use mcx_control::{
+    Actor, Code, Control, Effects, Entry, Outcome, Refusal, Reply, Request, Timestamp,
+};
+use mcx_dataplane::Command;
+use tokio::sync::oneshot;
+
+use crate::store::Durable;
+
+/// The most requests that wait in each lane. Past it the router answers that it is overloaded.
+const QUEUE: usize = 8192;
+/// How long a batch may grow while more requests wait.
+const BATCH_TIME: Duration = Duration::from_millis(5);
+
+/// The time of day at start-up, carried on by the monotonic clock so that no timer ever jumps.
+#[derive(Clone, Copy)]
+pub(crate) struct Clock(Instant, Duration);
+
+impl Clock {
+    pub(crate) fn start() -> Self {
+        Self(Instant::now(), SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+
+    pub(crate) fn now(self) -> Timestamp {
+        Timestamp((self.1 + self.0.elapsed()).as_millis() as u64)
+    }
+}
+
+/// A reply, and whether it is of something new.
+pub(crate) type Answer = Result<(Reply, bool), Refusal>;
+
+struct Job {
+    actor: Actor,
+    request: Request,
+    answer: Option<oneshot::Sender<Answer>>,
+}
+
+/// The way to the control thread.
+#[derive(Clone)]
+pub(crate) struct Hub {
+    /// For emergencies and the router's own reports, which overtake everything else.
+    urgent: Sender<Job>,
+    ordinary: Sender<Job>,
+    stop: Sender<()>,
+}
+
+/// The control thread's end.
+pub(crate) struct Lanes {
+    urgent: Receiver<Job>,
+    ordinary: Receiver<Job>,
+    stop: Receiver<()>,
+}
+
+impl Hub {
+    pub(crate) fn new() -> (Self, Lanes) {
+        // Unbounded channels with a checked length take memory only while requests wait.
+        let (urgent, ordinary, stop) =
+            (channel::unbounded(), channel::unbounded(), channel::bounded(1));
+        let hub = Self { urgent: urgent.0, ordinary: ordinary.0, stop: stop.0 };
+        (hub, Lanes { urgent: urgent.1, ordinary: ordinary.1, stop: stop.1 })
+    }
+
+    pub(crate) async fn ask(&self, actor: Actor, request: Request) -> Answer {
+        let (answer, answered) = oneshot::channel();
+        self.post(Job { actor, request, answer: Some(answer) });
+        let busy = || Refusal::new(Code::Unavailable, "the router is overloaded or stopping");
+        answered.await.unwrap_or_else(|_| Err(busy()))
+    }
+
+    /// Passes on something of the router's own. It never blocks.
+    pub(crate) fn report(&self, request: Request) {
+        self.post(Job { actor: Actor::Router, request, answer: None });
+    }
+
+    fn post(&self, job: Job) {
+        let urgent = match &job.request {
+            Request::RaiseAlert(_) | Request::SetCondition(..) => true,
+            Request::JoinGroup(_, join) => join.urgency != Default::default(),
+            _ => job.actor == Actor::Router,
+        };
+        let lane = if urgent { &self.urgent } else { &self.ordinary };
+        // A connection ends only once, and control must not miss that.
+        let limit = match job.request {
+            Request::Disconnect(_) => usize::MAX,
+            Request::Observe(_) => 8 * QUEUE,
+            _ if urgent => 9 * QUEUE,
+            _ => QUEUE,
+        };
+        if lane.len() < limit {
+            let _ = lane.send(job);
+        }
+    }
+
+    pub(crate) fn stop(&self) {
+        let _ = self.stop.try_send(());
+    }
+}
+
+/// Where the effects of requests go, once their records are durable.
+pub(crate) trait Outlet: Send + Sync {
+    /// Returns when the routes are live.
+    fn carry_out(&self, now: Timestamp, effects: Effects);
+}
+
+pub(crate) struct Runner<S> {
+    control: Control,
+    store: S,
+    outlet: Arc<dyn Outlet>,
+    clock: Clock,
+    /// Records of the router's own doing that the store could not take. They go with the next commit.
+    unstored: Vec<Entry>,
+}
+
+impl<S: Durable> Runner<S> {
+    /// Returns when the routes of all that was stored are live.
+    pub(crate) fn start(control: Control, store: S, outlet: Arc<dyn Outlet>, clock: Clock) -> Self {
+        let mut runner = Self { control, store, outlet, clock, unstored: Vec::new() };
+        let start =
+            runner.handle(Job { actor: Actor::Router, request: Request::Start(), answer: None });
+        runner.finish(vec![start]);
+        runner
+    }
+
+    pub(crate) fn run(mut self, lanes: &Lanes) {
+        loop {
+            let wait = self.control.deadline().map(|at| at.0.saturating_sub(self.clock.now().0));
+            let timer =
+                wait.map_or_else(channel::never, |ms| channel::after(Duration::from_millis(ms)));
+            let first = select_biased! {
+                recv(lanes.stop) -> _ => None,
+                recv(timer) -> _ => Some(Job { actor: Actor::Router, request: Request::Tick(), answer: None }),
+                recv(lanes.urgent) -> job => job.ok(),
+                recv(lanes.ordinary) -> job => job.ok(),
+            };
+            let Some(first) = first else { return };
+            let (start, mut batch) = (Instant::now(), vec![self.handle(first)]);
+            while start.elapsed() < BATCH_TIME
+                && let Ok(job) = lanes.urgent.try_recv().or_else(|_| lanes.ordinary.try_recv())
+            {
+                batch.push(self.handle(job));
+            }
+            self.finish(batch);
+        }
+    }
+
+    fn handle(&mut self, job: Job) -> (Job, Outcome) {
+        let outcome = self.control.handle(self.clock.now(), &job.actor, job.request.clone());
+        (job, outcome)
+    }
+
+    fn finish(&mut self, mut batch: Vec<(Job, Outcome)>) {
+        let fresh = batch.iter().flat_map(|(_, outcome)| &outcome.effects.entries);
+        let entries: Vec<_> = self.unstored.iter().chain(fresh).collect();
+        let mut all = Effects::default();
+        if entries.len() > self.unstored.len() {
+            match self.store.commit(&entries) {
+                Ok(()) => self.unstored.clear(),
+                Err(error) => batch = self.without_store(batch, &error, &mut all.commands),
+            }
+        }
+        let mut answers = Vec::with_capacity(batch.len());
+        for (job, Outcome { reply, created, effects, .. }) in batch {
+            all.commands.extend(effects.commands);
+            all.attached.extend(effects.attached);
+            all.detached.extend(effects.detached);
+            all.notices.extend(effects.notices);
+            all.expelled.extend(effects.expelled);
+            answers.extend(job.answer.map(|to| (to, reply.map(|reply| (reply, created)))));
+        }
+        self.outlet.carry_out(self.clock.now(), all);
+        for (to, answer) in answers {
+            let _ = to.send(answer);
+        }
+    }
+
+    /// Takes the batch back and goes through it again, refusing whatever needs the store. The
+    /// `commands` of both attempts cancel out, as only the last for each leg or call counts.
+    fn without_store(
+        &mut self,
+        batch: Vec<(Job, Outcome)>,
+        error: &anyhow::Error,
+        commands: &mut Vec<Command>,
+    ) -> Vec<(Job, Outcome)> {
+        tracing::error!("the store cannot be written, so changes are refused: {error:#}");
+        let (jobs, outcomes): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+        commands.extend(outcomes.iter().flat_map(|it| it.effects.commands.iter().cloned()));
+        commands.extend(outcomes.into_iter().rev().flat_map(|it| self.control.revert(it.undo)));
+        let again = |job| {
+            let (job, mut outcome) = self.handle(job);
+            if job.actor == Actor::Router {
+                self.unstored.append(&mut outcome.effects.entries);
+            } else if !outcome.effects.entries.is_empty() {
+                let mut commands = std::mem::take(&mut outcome.effects).commands;
+                commands.extend(self.control.revert(std::mem::take(&mut outcome.undo)));
+                outcome.effects.commands = commands;
+                let detail = format!("the change could not be stored, and was not made: {error:#}");
+                outcome.reply = Err(Refusal::new(Code::StoreFailed, detail));
+            }
+            (job, outcome)
+        };
+        jobs.into_iter().map(again).collect()
+    }
+}

@@ -1,0 +1,117 @@
+//! `mcx-router serve`: starts the parts of the router, joins them up, and stops them.
+
+use std::io::{IsTerminal, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use mcx_control::{Control, Effects, Request, Timestamp};
+use mcx_dataplane::{Dataplane, Event, LegId, Observer, WorkerId};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+
+use crate::api::{self, Services};
+use crate::feed::Feed;
+use crate::hub::{Clock, Hub, Outlet, Runner};
+use crate::network::Host;
+use crate::settings::Settings;
+use crate::state_dir::{self, StateDir};
+use crate::store::Store;
+
+/// How long requests that are under way may take to finish when the router stops.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+/// Takes what the workers say to where it belongs.
+struct FromWorkers {
+    hub: Hub,
+    failures: mpsc::Sender<anyhow::Error>,
+}
+
+impl Observer for FromWorkers {
+    fn event(&self, event: Event) {
+        self.hub.report(Request::Observe(event));
+    }
+
+    fn deliver(&self, _packet: bytes::Bytes, _legs: Vec<LegId>) -> bool {
+        false
+    }
+
+    fn worker_failed(&self, worker: WorkerId, cause: std::io::Error) {
+        let _ = self.failures.try_send(anyhow!("worker {} has stopped: {cause}", worker.0));
+    }
+}
+
+impl Outlet for Services {
+    fn carry_out(&self, now: Timestamp, effects: Effects) {
+        if !effects.commands.is_empty() {
+            self.dataplane.apply(effects.commands);
+        }
+        self.feed.publish(now, effects.notices);
+    }
+}
+
+pub(crate) fn run(settings: Settings) -> Result<()> {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.worker_threads(2).thread_name("api").enable_all().build();
+    let runtime = runtime.context("cannot start the API's threads")?;
+    let result = runtime.block_on(serve(settings));
+    runtime.shutdown_timeout(FAREWELL);
+    result
+}
+
+async fn serve(settings: Settings) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    // With this caught, a store that outgrows `ulimit -f` gets an error, as on a full disk.
+    let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    let state = StateDir::claim(state_dir::locate(settings.state_dir.as_deref())?)?;
+    let token = settings.api.configured_token()?.map_or_else(|| state.token(), Ok)?;
+    let address = settings.api.listen();
+    let listener = tokio::net::TcpListener::bind(address).await;
+    let listener =
+        listener.with_context(|| format!("cannot listen on {address} (`api.listen`)"))?;
+    let address = listener.local_addr()?;
+
+    let (clock, (hub, lanes), (failures, mut failed)) =
+        (Clock::start(), Hub::new(), mpsc::channel(1));
+    let (media, workers) =
+        (settings.dataplane(), FromWorkers { hub: hub.clone(), failures: failures.clone() });
+    let dataplane = Dataplane::start(&media, Arc::new(workers))?;
+    let io = dataplane.io().label();
+    tracing::info!("media goes through the {io} back end: {}", dataplane.io_reason());
+
+    let mut control = Control::new(settings.control(), Box::new(Host::new(&media, &dataplane)));
+    let store = Store::open(state.file("store.redb"), |kind, key, value| {
+        Ok(control.load(kind, key, value)?)
+    })?;
+    let (domain, feed) = (settings.domain.clone(), Feed::new(clock.now()));
+    let services = Arc::new(Services { hub: hub.clone(), dataplane, feed, domain });
+    let runner = Runner::start(control, store, services.clone(), clock);
+    let control = std::thread::Builder::new().name("control".into()).spawn(move || {
+        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runner.run(&lanes)));
+        let _ = failures.try_send(anyhow!("the control thread has stopped"));
+    })?;
+
+    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+    let http = tokio::spawn(api::serve(listener, api::router(services.clone()), token, stopped));
+    if !address.ip().is_loopback() {
+        tracing::warn!("the API on {address} has no TLS: anybody on the path can read its token");
+    }
+    // Nobody may be reading this.
+    let _ = writeln!(std::io::stdout(), "ready api=http://{address} io={io}");
+
+    let failure = tokio::select! {
+        _ = terminate.recv() => None,
+        _ = interrupt.recv() => None,
+        failure = failed.recv() => failure,
+    };
+    tracing::info!("stopping");
+    drop(stop);
+    services.feed.close();
+    let _ = tokio::time::timeout(FAREWELL, http).await;
+    hub.stop();
+    let _ = control.join();
+    failure.map_or(Ok(()), Err)
+}

@@ -1,0 +1,86 @@
+//! Files that people write, read as they really save them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use serde::de::DeserializeOwned;
+
+/// Reads UTF-8, UTF-16 or Windows-1252 with any line ends, up to `limit` bytes.
+pub(crate) fn read(path: &Path, limit: u64) -> Result<String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(bytes.len() as u64 <= limit, "{} is larger than {} KiB", path.display(), limit >> 10);
+    decode(&bytes).with_context(|| format!("{} is not a text file", path.display()))
+}
+
+fn decode(bytes: &[u8]) -> Option<String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| match bytes {
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
+        _ => (WINDOWS_1252, 0),
+    });
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])?;
+    (!text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Reads a TOML file. An error names the line and the key, and never quotes the line, which may
+/// hold a secret.
+pub(crate) fn read_toml<T: DeserializeOwned>(path: &Path, limit: u64) -> Result<T> {
+    let text = read(path, limit)?;
+    parse_toml(&text).map_err(|error| anyhow!("{}, {error}", path.display()))
+}
+
+pub(crate) fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, String> {
+    let explain = |error: &toml::de::Error, key: &str| {
+        let before = error.span().and_then(|span| text.as_bytes().get(..span.start));
+        let line = 1 + before.unwrap_or_default().iter().filter(|byte| **byte == b'\n').count();
+        match (unknown_key(error.message()), key) {
+            (Some(message), _) => format!("line {line}: {message}"),
+            (None, "" | ".") => format!("line {line}: {}", error.message().trim_end()),
+            (None, key) => format!("line {line}: `{key}`: {}", error.message().trim_end()),
+        }
+    };
+    let document = toml::Deserializer::parse(text).map_err(|error| explain(&error, ""))?;
+    serde_path_to_error::deserialize(document)
+        .map_err(|error| explain(error.inner(), &error.path().to_string()))
+}
+
+/// Turns serde's list of every known field into the nearest one.
+pub(crate) fn unknown_key(message: &str) -> Option<String> {
+    let (key, known) = message.strip_prefix("unknown field `")?.rsplit_once("`, expected ")?;
+    let key: String = key.chars().take(80).collect();
+    let distance = |name: &&str| strsim::damerau_levenshtein(&key.to_lowercase(), name);
+    let nearest = known.split('`').skip(1).step_by(2).min_by_key(distance)?;
+    Some(format!("unknown key `{}`; the nearest known key is `{nearest}`", key.escape_debug()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_reads_the_same_however_it_was_saved() {
+        let (clean, saved) = ("name = \"Müller\"\nx = 1\n", "name = \"Müller\"\r\nx = 1\r\n");
+        let utf16 =
+            |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+        let marked = format!("\u{feff}{saved}");
+        let forms: [Vec<u8>; 7] = [
+            saved.into(),
+            clean.replace('\n', "\r").into(),
+            marked.clone().into(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(saved, u16::to_le_bytes),
+            WINDOWS_1252.encode(saved).0.into(),
+        ];
+        for form in forms {
+            assert_eq!(decode(&form).as_deref(), Some(clean));
+        }
+        assert_eq!(decode(b"PK\x03\x04\0\0"), None);
+    }
+}
