@@ -230,7 +230,7 @@ impl Api {
             if condition(&stats) {
                 return stats;
             }
-            assert!(Instant::now() < deadline, "the statistics stayed at {stats:#?}");
+            assert!(Instant::now() < deadline, "the statistics stayed at {stats:?}");
             thread::sleep(Duration::from_millis(10));
         }
     }
@@ -239,7 +239,7 @@ impl Api {
     #[track_caller]
     pub fn expect_drops(&self, reason: &str, count: u64) {
         let stats = self.stats_when(|stats| stats.dropped(reason) >= count);
-        assert_eq!(stats.dropped(reason), count, "{reason} in {stats:#?}");
+        assert_eq!(stats.dropped(reason), count, "{reason} in {stats:?}");
     }
 
     /// The number of Prometheus series.
