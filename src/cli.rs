@@ -7,6 +7,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::settings::Settings;
+use crate::{child, demo, load};
 
 /// A media router and floor control server for mission-critical push-to-talk.
 #[derive(Parser)]
@@ -18,6 +19,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Watch simulated radios talk through a router on loopback
+    Demo(demo::Args),
     /// Run the router
     Serve {
         /// The settings [default: loopback, with a token made at first start]
@@ -30,11 +33,16 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
+    /// Measure loss and latency with simulated radios
+    Load(load::Args),
 }
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Demo(args) => return demo::run(args),
+        Command::Load(args) => return load::run(args),
         Command::Serve { config } => {
+            child::follow_parent();
             let settings = config.as_deref().map(Settings::read).transpose()?;
             crate::serve::run(settings.unwrap_or_default())?;
         }

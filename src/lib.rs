@@ -3,10 +3,14 @@
 //! This crate connects the pure control module and the data plane to the world: the command line,
 //! the settings, HTTP and the store. It has no policy of its own.
 
+mod admin;
 mod api;
+mod child;
 mod cli;
+mod demo;
 mod feed;
 mod hub;
+mod load;
 mod network;
 mod secret;
 mod serve;

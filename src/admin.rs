@@ -1,0 +1,171 @@
+//! A blocking client of the router's HTTP API.
+
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde_json::Value;
+use ureq::Agent;
+use ureq::http::{HeaderValue, Method, Request, StatusCode, Uri, header};
+
+/// How many threads may share an [`Admin`] and each keep a connection.
+pub(crate) const CONNECTIONS: usize = 16;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// All but the unreserved characters of RFC 3986, so that any ID stays one path segment.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("{0:?} is not an API address such as http://127.0.0.1:8380")]
+    Address(String),
+    #[error("the token holds a character that an HTTP header cannot")]
+    Token,
+    #[error("{request}: no answer from the router")]
+    Unreachable { request: String, source: ureq::Error },
+    #[error("{request}: {status}{problem}")]
+    Refused { request: String, status: StatusCode, problem: Problem },
+    #[error("{request}: the answer is not what mcx-router sends")]
+    Answer { request: String, source: serde_json::Error },
+}
+
+/// The body of a refusal (RFC 9457). A proxy's own error page leaves it empty.
+#[derive(Debug, Default, Deserialize)]
+pub(crate) struct Problem {
+    code: Option<String>,
+    detail: Option<String>,
+}
+
+impl std::fmt::Display for Problem {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let printable = |text: &String| text.replace(char::is_control, " ");
+        self.detail.iter().try_for_each(|detail| write!(f, ": {}", printable(detail)))?;
+        self.code.iter().try_for_each(|code| write!(f, " ({})", printable(code)))
+    }
+}
+
+/// The API of one router, as its administrator. A path is the segments after `/v1`.
+pub(crate) struct Admin {
+    agent: Agent,
+    base: Uri,
+    authorization: HeaderValue,
+}
+
+impl Admin {
+    /// Checks the address and the token's form; nothing is sent yet.
+    pub(crate) fn new(api: &str, token: &str) -> Result<Self, Error> {
+        let url = if api.contains("://") { api.to_owned() } else { format!("http://{api}") };
+        let base = url.parse::<Uri>().ok();
+        let base = base.filter(|uri| uri.scheme_str() == Some("http") && uri.query().is_none());
+        let mut authorization =
+            HeaderValue::try_from(format!("Bearer {}", token.trim())).map_err(|_| Error::Token)?;
+        authorization.set_sensitive(true);
+        // No proxy and no redirect: the token goes to the named host alone.
+        let config = Agent::config_builder()
+            .proxy(None)
+            .max_redirects(0)
+            .http_status_as_error(false)
+            .timeout_global(Some(TIMEOUT))
+            .max_idle_connections(CONNECTIONS)
+            .max_idle_connections_per_host(CONNECTIONS)
+            .build();
+        let base = base.ok_or_else(|| Error::Address(api.to_owned()))?;
+        Ok(Self { agent: config.into(), base, authorization })
+    }
+
+    /// The addresses that the API's host name stands for.
+    pub(crate) fn addresses(&self) -> io::Result<impl Iterator<Item = SocketAddr> + use<>> {
+        let host = self.base.host().unwrap_or_default();
+        format!("{host}:{}", self.base.port_u16().unwrap_or(80)).to_socket_addrs()
+    }
+
+    pub(crate) fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, Error> {
+        self.call(Method::GET, path, None)
+    }
+
+    pub(crate) fn post<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        body: &Value,
+    ) -> Result<T, Error> {
+        self.call(Method::POST, path, Some(body))
+    }
+
+    pub(crate) fn put(&self, path: &[&str], body: &Value) -> Result<(), Error> {
+        self.call(Method::PUT, path, Some(body)).map(|IgnoredAny| ())
+    }
+
+    pub(crate) fn delete(&self, path: &[&str]) -> Result<(), Error> {
+        self.call(Method::DELETE, path, None).map(|IgnoredAny| ())
+    }
+
+    fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &[&str],
+        body: Option<&Value>,
+    ) -> Result<T, Error> {
+        let url = self.url(path);
+        let request = format!("{method} {url}");
+        let (status, answer) = match self.exchange(method, &url, body) {
+            Ok(exchanged) => exchanged,
+            Err(source) => return Err(Error::Unreachable { request, source }),
+        };
+        if !status.is_success() {
+            let problem = serde_json::from_slice(&answer).unwrap_or_default();
+            return Err(Error::Refused { request, status, problem });
+        }
+        serde_json::from_slice(if answer.is_empty() { b"null" } else { &answer })
+            .map_err(|source| Error::Answer { request, source })
+    }
+
+    fn exchange(
+        &self,
+        method: Method,
+        url: &str,
+        body: Option<&Value>,
+    ) -> Result<(StatusCode, Vec<u8>), ureq::Error> {
+        let request = Request::builder()
+            .method(method)
+            .uri(url)
+            .header(header::AUTHORIZATION, &self.authorization);
+        let mut response = match body {
+            Some(body) => {
+                let request = request.header(header::CONTENT_TYPE, "application/json");
+                self.agent.run(request.body(body.to_string())?)?
+            }
+            None => self.agent.run(request.body(())?)?,
+        };
+        Ok((response.status(), response.body_mut().read_to_vec()?))
+    }
+
+    fn url(&self, path: &[&str]) -> String {
+        let root = format!("{}/v1", self.base.to_string().trim_end_matches('/'));
+        path.iter().fold(root, |url, part| format!("{url}/{}", utf8_percent_encode(part, ESCAPED)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_stays_one_path_segment() {
+        for api in ["127.0.0.1:1", "http://127.0.0.1:1/"] {
+            let url = Admin::new(api, "t").unwrap().url(&["users", "sip:a/b?@x.org"]);
+            assert_eq!(url, "http://127.0.0.1:1/v1/users/sip%3Aa%2Fb%3F%40x.org");
+        }
+    }
+
+    #[test]
+    fn a_bad_address_or_token_is_refused_before_anything_is_sent() {
+        for api in ["", "ftp://localhost", "http://", "http://a b", "http://localhost/?x"] {
+            assert!(matches!(Admin::new(api, "t"), Err(Error::Address(_))), "{api}");
+        }
+        assert!(matches!(Admin::new("localhost", "a\nb"), Err(Error::Token)));
+    }
+}

@@ -1,0 +1,90 @@
+//! RTP packets the size of AMR-WB speech, whose every octet a listener can check.
+
+use std::time::Duration;
+
+use super::script::RadioId;
+
+/// The speech in one packet.
+pub(crate) const FRAME_TIME: Duration = Duration::from_millis(20);
+
+/// An RTP header and one bandwidth-efficient AMR-WB frame at 23.85 kbit/s (RFC 4867).
+pub(super) const PACKET_LEN: usize = 73;
+
+const PAYLOAD_TYPE: u8 = 96;
+const MARKER: u8 = 0x80;
+/// One frame time on the 16 kHz clock.
+const SAMPLES: u32 = 320;
+/// Far from zero, so that an SSRC is never mistaken for an unset one.
+const FIRST_SSRC: u32 = 0x4d00_0000;
+
+/// One grant of the floor. They are numbered in the order in which they came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct BurstId(pub(super) u32);
+
+/// All that a packet is made from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Frame {
+    pub(super) talker: RadioId,
+    /// How many frames the talker sent before this one.
+    pub(super) serial: u32,
+    pub(super) burst: BurstId,
+    /// Its place in the burst.
+    pub(super) index: u32,
+}
+
+pub(super) fn ssrc(radio: RadioId) -> u32 {
+    FIRST_SSRC.wrapping_add(radio.0)
+}
+
+impl Frame {
+    /// The header, the frame's numbers, then noise that depends on all of them.
+    pub(super) fn encode(self) -> [u8; PACKET_LEN] {
+        let marker = if self.index == 0 { MARKER } else { 0 };
+        let first = u32::from_be_bytes([0x80, marker | PAYLOAD_TYPE, 0, 0]) | self.serial & 0xffff;
+        let timestamp = self.serial.wrapping_mul(SAMPLES);
+        let words = [first, timestamp, ssrc(self.talker), self.serial, self.burst.0, self.index];
+        let mut packet = [0; PACKET_LEN];
+        let (numbers, noise) = packet.split_at_mut(size_of_val(&words));
+        numbers.copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
+        let mix = |seed: u64, word: u32| fastrand::Rng::with_seed(seed ^ u64::from(word)).u64(..);
+        fastrand::Rng::with_seed(words.into_iter().fold(0, mix)).fill(noise);
+        packet
+    }
+
+    /// `None` unless `packet` is exactly what [`encode`](Self::encode) makes.
+    pub(super) fn decode(packet: &[u8]) -> Option<Self> {
+        let words: [[u8; 4]; 6] = *packet.as_chunks().0.first_chunk()?;
+        let [_, _, ssrc, serial, burst, index] = words.map(u32::from_be_bytes);
+        let talker = RadioId(ssrc.wrapping_sub(FIRST_SSRC));
+        let frame = Self { talker, serial, burst: BurstId(burst), index };
+        (frame.encode() == packet).then_some(frame)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mcx_dataplane::wire::{Content, Ssrc, classify};
+
+    use super::*;
+
+    const FRAME: Frame = Frame { talker: RadioId(3), serial: 70_000, burst: BurstId(9), index: 0 };
+
+    #[test]
+    fn a_frame_is_rtp_and_reads_back() {
+        assert_eq!(classify(&FRAME.encode()), Content::Rtp { ssrc: Ssrc(0x4d00_0003) });
+        assert_eq!(Frame::decode(&FRAME.encode()), Some(FRAME));
+    }
+
+    #[test]
+    fn any_flipped_bit_or_other_length_is_noticed() {
+        for bit in 0..PACKET_LEN * 8 {
+            let mut packet = FRAME.encode();
+            packet[bit / 8] ^= 1 << (bit % 8);
+            assert_eq!(Frame::decode(&packet), None, "bit {bit}");
+        }
+        let longer = [&FRAME.encode()[..], &[0]].concat();
+        for len in (0..PACKET_LEN).chain([PACKET_LEN + 1]) {
+            assert_eq!(Frame::decode(&longer[..len]), None, "length {len}");
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Creates users, groups and legs on the router, and removes them again.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::thread;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+use ureq::http::StatusCode;
+
+use super::script::{Call, RadioId};
+use super::stop::Stop;
+use super::udp::{Ports, Sockets};
+use crate::admin::{self, Admin, CONNECTIONS};
+
+/// The organisation to create. Each radio is one user with one leg in one group.
+#[derive(Default)]
+pub(crate) struct Plan {
+    groups: Vec<Group>,
+    members: Vec<Member>,
+}
+
+struct Group {
+    name: String,
+    radios: Vec<RadioId>,
+}
+
+struct Member {
+    id: RadioId,
+    user: String,
+    group: usize,
+    priority: u8,
+}
+
+impl Plan {
+    /// Adds a group of new users, each given with its floor priority.
+    pub(crate) fn add_group(
+        &mut self,
+        name: String,
+        members: impl IntoIterator<Item = (String, u8)>,
+    ) -> Call {
+        let mut radios = Vec::new();
+        for (user, priority) in members {
+            let id = RadioId(self.members.len() as u32);
+            self.members.push(Member { id, user, group: self.groups.len(), priority });
+            radios.push(id);
+        }
+        let call = Call::from(&radios[..]);
+        self.groups.push(Group { name, radios });
+        call
+    }
+
+    /// A radio's group and user.
+    pub(crate) fn names(&self, radio: RadioId) -> (&str, &str) {
+        let member = &self.members[radio.index()];
+        (&self.groups[member.group].name, &member.user)
+    }
+
+    pub(super) fn radios(&self) -> usize {
+        self.members.len()
+    }
+
+    pub(super) fn groups(&self) -> usize {
+        self.groups.len()
+    }
+}
+
+/// What may exist on the router because of us. Dropping it removes that.
+pub(super) struct Created<'a> {
+    admin: &'a Admin,
+    groups: Mutex<Vec<&'a str>>,
+    users: Mutex<Vec<&'a str>>,
+}
+
+/// Creates all of `plan` and connects each radio to its leg. On an error nothing is left.
+pub(super) fn create<'a>(
+    admin: &'a Admin,
+    plan: &'a Plan,
+    sockets: &Sockets,
+    stop: &Stop,
+) -> Result<Created<'a>> {
+    let created = Created { admin, groups: Mutex::default(), users: Mutex::default() };
+    // A name is noted first, since a request can take effect and still go unanswered.
+    let put = |noted: &Mutex<Vec<&'a str>>, kind, name: &'a str, body| {
+        ensure!(!stop.is_requested(), "interrupted during set-up");
+        noted.lock().unwrap_or_else(PoisonError::into_inner).push(name);
+        Ok(admin.put(&[kind, name], &body)?)
+    };
+    in_parallel(&plan.members, |member| put(&created.users, "users", &member.user, json!({})))?;
+    in_parallel(&plan.groups, |group| {
+        let members = group.radios.iter().map(|radio| &plan.members[radio.index()]);
+        let members =
+            members.map(|member| json!({"user": member.user, "priority": member.priority}));
+        put(&created.groups, "groups", &group.name, json!({"members": Vec::from_iter(members)}))
+    })?;
+    in_parallel(&plan.members, |member| {
+        ensure!(!stop.is_requested(), "interrupted during set-up");
+        let Ports { media, floor } = sockets.ports(member.id)?;
+        let leg = json!({"user": member.user, "media": media, "floor": floor});
+        let path = ["groups", &plan.groups[member.group].name, "legs"];
+        sockets.connect(member.id, admin.post(&path, &leg)?)
+    })?;
+    Ok(created)
+}
+
+impl Created<'_> {
+    /// Legs end with their group.
+    fn remove(&self) -> Result<()> {
+        for (kind, names) in [("groups", &self.groups), ("users", &self.users)] {
+            let names = names.lock().unwrap_or_else(PoisonError::into_inner);
+            in_parallel(&names, |name| match self.admin.delete(&[kind, name]) {
+                Err(admin::Error::Refused { status: StatusCode::NOT_FOUND, .. }) => Ok(()),
+                other => Ok(other?),
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Created<'_> {
+    fn drop(&mut self) {
+        if let Err(error) = self.remove() {
+            eprintln!("warning: some of this run's users and groups may be left: {error:#}");
+        }
+    }
+}
+
+/// Requests made together share the router's disk commits. The first error stops all threads.
+fn in_parallel<'a, T: Sync>(
+    items: &'a [T],
+    work: impl Fn(&'a T) -> Result<()> + Sync,
+) -> Result<()> {
+    let (next, failed) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let take_items = || {
+        while !failed.load(Ordering::Relaxed)
+            && let Some(item) = items.get(next.fetch_add(1, Ordering::Relaxed))
+        {
+            work(item).inspect_err(|_| failed.store(true, Ordering::Relaxed))?;
+        }
+        Ok(())
+    };
+    thread::scope(|scope| {
+        let threads: Vec<_> =
+            (0..CONNECTIONS.min(items.len())).map(|_| scope.spawn(take_items)).collect();
+        let join = |thread: thread::ScopedJoinHandle<'_, _>| {
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        };
+        threads.into_iter().try_for_each(join)
+    })
+}
