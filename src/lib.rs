@@ -1,7 +1,7 @@
 //! A media distribution function and floor control server for 3GPP mission-critical services.
 //!
 //! This crate connects the pure control module and the data plane to the world: the command line,
-//! the settings, HTTP and the store. It has no policy of its own.
+//! the settings, HTTP, QUIC and the store. It has no policy of its own.
 
 mod admin;
 mod api;
@@ -12,6 +12,7 @@ mod feed;
 mod hub;
 mod load;
 mod network;
+mod quic;
 mod secret;
 mod serve;
 mod settings;

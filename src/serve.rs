@@ -14,6 +14,7 @@ use crate::api::{self, Services};
 use crate::feed::Feed;
 use crate::hub::{Clock, Hub, Outlet, Runner};
 use crate::network::Host;
+use crate::quic::{self, Clients, Delivery};
 use crate::settings::Settings;
 use crate::state_dir::{self, StateDir};
 use crate::store::Store;
@@ -24,6 +25,7 @@ const FAREWELL: Duration = Duration::from_secs(2);
 /// Takes what the workers say to where it belongs.
 struct FromWorkers {
     hub: Hub,
+    downlink: mpsc::Sender<Delivery>,
     failures: mpsc::Sender<anyhow::Error>,
 }
 
@@ -32,8 +34,8 @@ impl Observer for FromWorkers {
         self.hub.report(Request::Observe(event));
     }
 
-    fn deliver(&self, _packet: bytes::Bytes, _legs: Vec<LegId>) -> bool {
-        false
+    fn deliver(&self, packet: bytes::Bytes, legs: Vec<LegId>) -> bool {
+        self.downlink.try_send((packet, legs)).is_ok()
     }
 
     fn worker_failed(&self, worker: WorkerId, cause: std::io::Error) {
@@ -43,9 +45,12 @@ impl Observer for FromWorkers {
 
 impl Outlet for Services {
     fn carry_out(&self, now: Timestamp, effects: Effects) {
+        // A new leg is told how the floor stands at once, so its connection must be known by then.
+        self.clients.attach(&effects.attached, &effects.detached);
         if !effects.commands.is_empty() {
             self.dataplane.apply(effects.commands);
         }
+        self.clients.notify(&effects.notices, &effects.expelled);
         self.feed.publish(now, effects.notices);
     }
 }
@@ -73,11 +78,15 @@ async fn serve(settings: Settings) -> Result<()> {
     let listener =
         listener.with_context(|| format!("cannot listen on {address} (`api.listen`)"))?;
     let address = listener.local_addr()?;
+    let endpoint = quic::Listener::bind(&state, &settings)?;
 
     let (clock, (hub, lanes), (failures, mut failed)) =
         (Clock::start(), Hub::new(), mpsc::channel(1));
-    let (media, workers) =
-        (settings.dataplane(), FromWorkers { hub: hub.clone(), failures: failures.clone() });
+    let (downlink, deliveries) = mpsc::channel(quic::DOWNLINK_QUEUE);
+    let (media, workers) = (
+        settings.dataplane(),
+        FromWorkers { hub: hub.clone(), downlink, failures: failures.clone() },
+    );
     let dataplane = Dataplane::start(&media, Arc::new(workers))?;
     let io = dataplane.io().label();
     tracing::info!("media goes through the {io} back end: {}", dataplane.io_reason());
@@ -87,7 +96,15 @@ async fn serve(settings: Settings) -> Result<()> {
         Ok(control.load(kind, key, value)?)
     })?;
     let (domain, feed) = (settings.domain.clone(), Feed::new(clock.now()));
-    let services = Arc::new(Services { hub: hub.clone(), dataplane, feed, domain });
+    let services = Arc::new(Services {
+        hub: hub.clone(),
+        dataplane,
+        feed,
+        clients: Clients::default(),
+        domain,
+        quic: endpoint.advertised,
+        certificate: endpoint.certificate.clone(),
+    });
     let runner = Runner::start(control, store, services.clone(), clock);
     let control = std::thread::Builder::new().name("control".into()).spawn(move || {
         let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runner.run(&lanes)));
@@ -95,7 +112,9 @@ async fn serve(settings: Settings) -> Result<()> {
     })?;
 
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
-    let http = tokio::spawn(api::serve(listener, api::router(services.clone()), token, stopped));
+    let router = api::router(services.clone());
+    let quic = endpoint.serve(services.clone(), router.clone(), deliveries)?;
+    let http = tokio::spawn(api::serve(listener, router, token, stopped));
     if !address.ip().is_loopback() {
         tracing::warn!("the API on {address} has no TLS: anybody on the path can read its token");
     }
@@ -112,6 +131,7 @@ async fn serve(settings: Settings) -> Result<()> {
     services.feed.close();
     let _ = tokio::time::timeout(FAREWELL, http).await;
     hub.stop();
+    quic.stop();
     let _ = control.join();
     failure.map_or(Ok(()), Err)
 }

@@ -8,6 +8,7 @@ mod routes;
 mod status;
 mod table;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
@@ -20,10 +21,11 @@ use mcx_dataplane::Dataplane;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
-use self::problem::Problem;
+pub(crate) use self::problem::Problem;
 pub(crate) use self::routes::router;
 use crate::feed::Feed;
 use crate::hub::Hub;
+use crate::quic::Clients;
 use crate::secret::Secret;
 
 /// The paths that need no token.
@@ -34,7 +36,12 @@ pub(crate) struct Services {
     pub(crate) hub: Hub,
     pub(crate) dataplane: Dataplane,
     pub(crate) feed: Feed,
+    pub(crate) clients: Clients,
     pub(crate) domain: Domain,
+    /// Where clients connect.
+    pub(crate) quic: SocketAddr,
+    /// What they are shown there, in PEM.
+    pub(crate) certificate: String,
 }
 
 /// Serves `router` over HTTP until `stop` is dropped.

@@ -145,6 +145,13 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         plain,
         status::ready,
     );
+    table.add::<status::System, _>(
+        "GET /v1/system",
+        "Get what a client needs to connect",
+        JSON,
+        plain,
+        status::system,
+    );
     table.finish(services)
 }
 

@@ -1,0 +1,96 @@
+//! What the two ends of a client's connection agree on. docs/quic.md describes it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{BufMut, Bytes, BytesMut};
+use mcx_control::{Domain, UserId};
+use mcx_dataplane::LegId;
+use quinn::{TransportConfig, VarInt};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+pub(crate) const ALPN: &[u8] = b"mcx-client/1";
+/// The name in the router's certificate. Clients trust that certificate and no other.
+pub(crate) const SERVER_NAME: &str = "mcx-router";
+
+/// The most requests of one client at once.
+const REQUESTS: u32 = 32;
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+const IDLE_TIMEOUT_MS: u32 = 20_000;
+/// Room for bursts in several calls at once. Past it the oldest go: late voice is of no use.
+const DATAGRAM_QUEUE: usize = 32 << 10;
+
+/// Why a connection was closed: its application error code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Close {
+    Done = 0,
+    Unauthenticated = 1,
+    Revoked = 2,
+    TooSlow = 3,
+    Stopping = 4,
+}
+
+impl From<Close> for VarInt {
+    fn from(why: Close) -> Self {
+        Self::from_u32(why as u32)
+    }
+}
+
+/// The first line on the first stream, from the client.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub(crate) secret: String,
+}
+
+/// The first line back. Events follow it, one a line.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename = "welcome")]
+pub(crate) struct Welcome {
+    pub(crate) user: UserId,
+    pub(crate) domain: Domain,
+}
+
+/// All that a client sends on any later stream: a request of the HTTP API.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Call {
+    pub(crate) method: String,
+    pub(crate) path: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) body: Option<Box<RawValue>>,
+}
+
+/// All that comes back on that stream.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Return {
+    pub(crate) status: u16,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) body: Option<Box<RawValue>>,
+}
+
+/// A datagram: the leg's ID in eight octets, then RTP or a floor message as it would be in UDP.
+pub(crate) fn frame(leg: LegId, packet: &[u8]) -> Bytes {
+    let mut datagram = BytesMut::with_capacity(8 + packet.len());
+    datagram.put_u64(leg.0);
+    datagram.put_slice(packet);
+    datagram.freeze()
+}
+
+pub(crate) fn unframe(datagram: &Bytes) -> Option<(LegId, Bytes)> {
+    Some((LegId(u64::from_be_bytes(*datagram.first_chunk()?)), datagram.slice(8..)))
+}
+
+pub(crate) fn transport() -> Arc<TransportConfig> {
+    let mut config = TransportConfig::default();
+    config
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .max_concurrent_bidi_streams((REQUESTS + 1).into())
+        .max_concurrent_uni_streams(0u32.into())
+        .stream_receive_window((256u32 << 10).into())
+        .receive_window((512u32 << 10).into())
+        .send_window(512 << 10)
+        .datagram_send_buffer_size(DATAGRAM_QUEUE)
+        .datagram_receive_buffer_size(Some(4 * DATAGRAM_QUEUE));
+    Arc::new(config)
+}
