@@ -10,7 +10,7 @@ use quinn::rustls::pki_types::pem::PemObject;
 use quinn::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use quinn::rustls::{self, version};
 
-use super::protocol::{ALPN, SERVER_NAME, transport};
+use super::protocol::{ALPN, SERVER_NAME, cryptography, transport};
 use crate::state_dir::StateDir;
 
 const CERTIFICATE: &str = "certificate.pem";
@@ -35,7 +35,8 @@ fn configure(certificate: &str, key: &str) -> Result<ServerConfig> {
     let chain = CertificateDer::pem_slice_iter(certificate.as_bytes()).collect::<Result<_, _>>()?;
     let key =
         PrivateKeyDer::from_pem_slice(key.as_bytes()).ok().context("there is no private key")?;
-    let mut tls = rustls::ServerConfig::builder_with_protocol_versions(&[&version::TLS13])
+    let mut tls = rustls::ServerConfig::builder_with_provider(cryptography())
+        .with_protocol_versions(&[&version::TLS13])?
         .with_no_client_auth()
         .with_single_cert(chain, key)?;
     tls.alpn_protocols = vec![ALPN.into()];

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::{BufMut, Bytes, BytesMut};
 use mcx_control::{Domain, UserId};
 use mcx_dataplane::LegId;
+use quinn::rustls::crypto::{CryptoProvider, ring};
 use quinn::{TransportConfig, VarInt};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -93,4 +94,12 @@ pub(crate) fn transport() -> Arc<TransportConfig> {
         .datagram_send_buffer_size(DATAGRAM_QUEUE)
         .datagram_receive_buffer_size(Some(4 * DATAGRAM_QUEUE));
     Arc::new(config)
+}
+
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but is small and quick to build"
+)]
+pub(crate) fn cryptography() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
 }
