@@ -58,12 +58,19 @@ impl Outlet for Services {
 pub(crate) fn run(settings: Settings) -> Result<()> {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
     log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+    check_descriptors()?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.worker_threads(2).thread_name("api").enable_all().build();
     let runtime = runtime.context("cannot start the API's threads")?;
     let result = runtime.block_on(serve(settings));
     runtime.shutdown_timeout(FAREWELL);
     result
+}
+
+/// Tokio panics if descriptors run out while it starts, so the few it needs are tried first.
+fn check_descriptors() -> Result<()> {
+    let spare: std::io::Result<Vec<_>> = (0..4).map(|_| std::io::pipe()).collect();
+    spare.map(drop).context("too few descriptors to start (`ulimit -n`)")
 }
 
 async fn serve(settings: Settings) -> Result<()> {
