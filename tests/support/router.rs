@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 
 use serde_json::{Value, json};
@@ -20,6 +21,8 @@ pub struct Launch {
     settings: BTreeMap<String, toml::Value>,
     wrapper: Vec<OsString>,
     binary: OsString,
+    /// Where the router's directory is made.
+    parent: PathBuf,
 }
 
 /// A running router. It is killed when dropped, and its log is shown if the test failed.
@@ -50,7 +53,8 @@ impl Refusal {
 
 impl Launch {
     pub fn new(io: BackEnd) -> Self {
-        Self { settings: BTreeMap::new(), wrapper: Vec::new(), binary: BINARY.into() }
+        let parent = std::env::temp_dir();
+        Self { settings: BTreeMap::new(), wrapper: Vec::new(), binary: BINARY.into(), parent }
             .set("domain", "example.org")
             .set("media.bind", "127.0.0.1")
             .set("media.port", 0)
@@ -78,6 +82,12 @@ impl Launch {
         self.through(["sh", "-c", &format!("ulimit {limit} && exec \"$@\""), "sh"])
     }
 
+    /// Keeps the router's files in memory, so that a great many commits do not wait for a disk.
+    pub fn on_tmpfs(mut self) -> Self {
+        self.parent = "/dev/shm".into();
+        self
+    }
+
     /// Runs another build than the one that cargo made for this target.
     pub fn binary(mut self, path: impl Into<OsString>) -> Self {
         self.binary = path.into();
@@ -102,7 +112,7 @@ impl Launch {
     }
 
     pub fn try_start(self) -> Result<Router, Refusal> {
-        let directory = TempDir::new().unwrap();
+        let directory = TempDir::new_in(&self.parent).unwrap();
         let path = |name| directory.path().join(name);
         let launch = self.set("state_dir", path("state").to_str().unwrap());
         let lines = launch.settings.iter().map(|(key, value)| format!("{key} = {value}\n"));

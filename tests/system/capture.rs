@@ -1,0 +1,56 @@
+//! Captures the UDP packets on a test host's loopback interface, for tshark to read.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::process::{Command, Stdio};
+
+use tempfile::NamedTempFile;
+
+use crate::support::{Process, Socket, run, wait_until};
+
+pub(crate) struct Capture {
+    file: NamedTempFile,
+    _tcpdump: Process,
+}
+
+impl Capture {
+    pub(crate) fn start() -> Self {
+        let file = NamedTempFile::new().unwrap();
+        let tcpdump = Process::spawn(
+            Command::new("tcpdump")
+                .args(["-i", "lo", "-s", "2048", "--immediate-mode", "-U", "-w", "-", "udp"])
+                .stdout(file.reopen().unwrap())
+                .stderr(Stdio::null()),
+        );
+        let capture = Self { file, _tcpdump: tcpdump };
+        capture.catch_up();
+        capture
+    }
+
+    /// Waits until everything sent so far is in the file.
+    fn catch_up(&self) {
+        let socket = Socket::on("127.0.0.1");
+        let mark = fastrand::u128(..).to_be_bytes();
+        wait_until("tcpdump has caught up", || {
+            socket.send(&mark, socket.address());
+            fs::read(self.file.path()).unwrap().windows(mark.len()).any(|bytes| bytes == mark)
+        });
+    }
+
+    /// For each packet that matches `filter`, those of `fields` that it has, joined by spaces.
+    /// The port of `floor` is decoded as RTCP.
+    pub(crate) fn fields(
+        &self,
+        floor: SocketAddr,
+        filter: &str,
+        fields: &[impl AsRef<str>],
+    ) -> Vec<String> {
+        self.catch_up();
+        let mut tshark = Command::new("tshark");
+        tshark.arg("-r").arg(self.file.path()).args(["-n", "-Y", filter, "-T", "fields"]);
+        tshark.args(["-d", &format!("udp.port=={},rtcp", floor.port())]);
+        tshark.args(fields.iter().flat_map(|field| ["-e", field.as_ref()]));
+        let tidy = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
+        run(&mut tshark).lines().map(tidy).collect()
+    }
+}

@@ -1,0 +1,31 @@
+//! Tests that need root or outside programs. `tests/system/run` installs those and starts this.
+//!
+//! Each test runs on a host of its own, with no link to the machine's network.
+
+/// Makes the tests `name::uring` and `name::socket` from each `fn name(host: &Host, io: BackEnd)`.
+macro_rules! on_isolated_hosts {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            use crate::support::{BackEnd, Host};
+
+            #[test]
+            fn uring() {
+                Host::isolate(|host| super::$name(host, BackEnd::Uring));
+            }
+
+            #[test]
+            fn socket() {
+                Host::isolate(|host| super::$name(host, BackEnd::Socket));
+            }
+        }
+    )+};
+}
+
+mod capture;
+mod clock;
+mod gstreamer;
+mod limits;
+mod network;
+#[path = "../support/mod.rs"]
+pub mod support;
+mod tshark;
