@@ -9,7 +9,7 @@ use crate::ids::{SessionId, Timestamp, UserId};
 use crate::model::Link;
 use crate::refusal::Refusal;
 use crate::request::{Reply, Request};
-use crate::routes::{Routes, Touched};
+use crate::routes::{Past, Routes, Touched};
 use crate::transaction::{Savepoint, Transaction};
 
 /// Who makes a request.
@@ -46,7 +46,10 @@ pub struct Effects {
 
 /// Takes a request back, as when its records could not be stored.
 #[derive(Debug, Default)]
-pub struct Undo(Vec<Record>);
+pub struct Undo {
+    records: Vec<Record>,
+    past: Past,
+}
 
 /// All that came of a request.
 #[derive(Debug)]
@@ -97,7 +100,7 @@ impl Control {
         if reply.is_err() {
             work.roll_back_to(Savepoint::default());
         }
-        let Transaction { journal, mut effects, mut touched, created, .. } = work;
+        let Transaction { journal, mut effects, mut touched, mut past, created, .. } = work;
         let mut undo = Vec::with_capacity(journal.len());
         for (before, after) in journal {
             touched.note(facts, &before);
@@ -116,16 +119,23 @@ impl Control {
             }
             undo.push(before);
         }
-        routes.update(config, facts, touched, &mut effects);
+        past.ended = routes.update(config, facts, touched, &mut effects);
         let reply = reply.map(|reply| routes.complete(reply));
-        Outcome { created: created && reply.is_ok(), reply, effects, undo: Undo(undo) }
+        Outcome {
+            created: created && reply.is_ok(),
+            reply,
+            effects,
+            undo: Undo { records: undo, past },
+        }
     }
 
     /// Takes back the latest request that has not been taken back. Of its effects, only the
-    /// commands may be carried out, followed by those that this returns.
+    /// commands may be carried out, followed by those that this returns. Where the last
+    /// command for each leg and call counts, the two cancel out, and no call loses its floor.
     pub fn revert(&mut self, undo: Undo) -> Vec<Command> {
         let (mut touched, mut effects) = (Touched::default(), Effects::default());
-        for before in undo.0.iter().rev() {
+        self.routes.restore(undo.past, &mut touched);
+        for before in undo.records.iter().rev() {
             let after = self.facts.swap(before);
             touched.note(&self.facts, before);
             touched.note(&self.facts, &after);

@@ -9,7 +9,7 @@ use crate::facts::{Facts, Record};
 use crate::ids::{SessionId, Timestamp, UserId};
 use crate::model::Permission;
 use crate::refusal::{Result, refusal, require};
-use crate::routes::{Routes, Touched};
+use crate::routes::{Past, Routes, Touched};
 
 /// Serial numbers are reserved in blocks, so that a leg on a connection seldom waits for the disk.
 const SERIAL_BLOCK: u64 = 1024;
@@ -48,6 +48,7 @@ pub(crate) struct Transaction<'a> {
     pub(crate) effects: Effects,
     /// Routes to derive anew, beyond those that the journal touches.
     pub(crate) touched: Touched,
+    pub(crate) past: Past,
     pub(crate) created: bool,
 }
 
@@ -73,6 +74,7 @@ impl<'a> Transaction<'a> {
             journal: Vec::new(),
             effects: Effects::default(),
             touched: Touched::default(),
+            past: Past::default(),
             created: false,
         }
     }

@@ -77,6 +77,9 @@ macro_rules! facts {
             }
         }
 
+        #[cfg(test)]
+        const KINDS: &[&str] = &[$($kind),*];
+
         impl Record {
             pub(crate) fn entry(&self) -> Entry {
                 match self {
@@ -217,5 +220,22 @@ impl Indexes {
             Record::Session(id, Some((user, _))) => self.sessions.mark(user, id, present),
             _ => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fixture_has_every_stored_kind_and_is_written_back_the_same() {
+        let mut kinds = BTreeSet::from(["session"]);
+        for line in include_str!("../../tests/control/stored.tsv").lines() {
+            let fields = Vec::from_iter(line.split('\t'));
+            let entry = Record::parse(fields[0], fields[1], fields[2]).unwrap().entry();
+            assert_eq!([entry.kind, &entry.key, &entry.value.unwrap()], fields[..]);
+            kinds.insert(entry.kind);
+        }
+        assert_eq!(kinds, KINDS.iter().copied().collect());
     }
 }

@@ -28,6 +28,11 @@ impl Facts {
         self.group(self.regroups.get(id).map_or(id, |regroup| &regroup.template))
     }
 
+    /// The service for which an alert or an urgent call affiliates its user.
+    pub(crate) fn first_service(&self, id: &GroupId) -> Service {
+        self.configuration(id).ok().and_then(|it| it.services.iter().next()).unwrap_or_default()
+    }
+
     /// The groups that a regroup merges. None for a group, or for a regroup of users.
     pub(crate) fn constituents(&self, id: &GroupId) -> &[GroupId] {
         self.regroups.get(id).map_or(&[], |regroup| &regroup.groups)

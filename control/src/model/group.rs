@@ -244,6 +244,11 @@ impl Group {
         self.broadcast.as_ref().map_or(&[], |broadcast| &broadcast.subordinates)
     }
 
+    /// The area on whose entry automatic affiliation is tried.
+    pub(crate) fn entrance(&self) -> Option<&Area> {
+        self.affiliation_area.as_ref().or(self.deaffiliation_area.as_ref())
+    }
+
     pub(crate) fn check(&self) -> Result {
         require!(!self.services.is_empty(), Invalid, "`services` needs at least one service");
         require!(!self.record, Invalid, "`record` must be false: this router does not record");

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use crate::event::Cause;
 use crate::refusal::{Result, refusal};
-use crate::routes::{LiveCall, Plan};
+use crate::routes::{Deriver, LiveCall, Plan};
 use crate::transaction::Transaction;
 
 impl Transaction<'_> {
@@ -33,12 +33,16 @@ impl Transaction<'_> {
             }
         }
         if self.facts.legs.len() >= max_legs {
-            let mut lowest =
-                self.routes.preemptible.iter().map(|&(priority, Reverse(leg))| (priority, leg));
-            let victim = lowest.find(|(_, leg)| self.facts.legs.has(leg));
-            let victim =
-                victim.filter(|(priority, _)| plan.may_preempt && *priority < plan.priority);
-            let (_, leg) = victim.ok_or_else(|| {
+            // This very request may have put a leg's group in emergency, so each is derived anew.
+            let mut deriver = Deriver::new(self.config, self.facts);
+            let mut yields = |id| {
+                let now = self.facts.legs.get(id).and_then(|leg| deriver.leg(leg));
+                now.is_some_and(|it| it.preemptible && it.priority < plan.priority)
+            };
+            let lowest = self.routes.preemptible.iter();
+            let mut lower = lowest.take_while(|it| plan.may_preempt && it.0 < plan.priority);
+            let victim = lower.find(|(_, Reverse(leg))| yields(leg));
+            let &(_, Reverse(leg)) = victim.ok_or_else(|| {
                 refusal!(NoCapacity, "the router is at its limit of {max_legs} legs")
             })?;
             self.end_leg(leg, Cause::Preempted);

@@ -165,7 +165,7 @@ impl Transaction<'_> {
         }
     }
 
-    /// Server-initiated de-affiliation (10.8.4.5), and the end of legs that are left without one.
+    /// Server-initiated de-affiliation, as 10.8.4.5 describes it for a partner's group.
     pub(crate) fn recheck(&mut self, group: &GroupId, user: &UserId) {
         for service in self.facts.affiliations.get(group, user).copied().unwrap_or_default().iter()
         {

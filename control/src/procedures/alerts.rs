@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::event::{Cause, Event};
 use crate::facts::Record;
-use crate::ids::UserId;
-use crate::model::{Alert, AlertRequest, Declaration, Page, Paging, Permission, Service};
+use crate::ids::{GroupId, UserId};
+use crate::model::{Alert, AlertRequest, Declaration, Page, Paging, Permission};
 use crate::refusal::{Result, refusal, require};
 use crate::transaction::Transaction;
 
@@ -37,28 +37,30 @@ impl Transaction<'_> {
         };
         self.created = !self.facts.alerts.has(&user);
         self.set(Record::Alert(user.clone(), Some(Arc::new(alert.clone()))));
-        let service =
-            self.facts.configuration(&group)?.services.iter().next().unwrap_or(Service::Ptt);
-        self.check_standing(&group, &user, service)?;
+        self.check_standing(&group, &user, self.facts.first_service(&group))?;
         let view = self.alert_view(&alert);
         self.tell(self.facts.audience(&group), Event::Alert(view.clone()));
-
-        // In a regroup of groups, they are affiliated to one of which they are a member.
-        let mut own = self.facts.constituents(&group).iter();
-        let own = own
-            .find(|part| self.check_standing(part, &user, service).is_ok())
-            .unwrap_or(&group)
-            .clone();
-        if !self.facts.affiliated(&group, &user).contains(service) {
-            if self.facts.groups.has(&own) {
-                self.make_room(&user, service, 1);
-            }
-            let _ = self.enter(&own, &user, service, Cause::Alert);
-        }
+        self.affiliate_for_alert(&group, &user);
         if let Some(at) = &request.location {
             self.put_location(&user, at)?;
         }
         Ok(view)
+    }
+
+    /// Implicit affiliation. In a regroup of groups, it is to one of which the user is a member.
+    pub(crate) fn affiliate_for_alert(&mut self, group: &GroupId, user: &UserId) {
+        let service = self.facts.first_service(group);
+        let open = |part: &&GroupId| self.check_entering(part, user, service).is_ok();
+        let own = self.facts.parts(group).find(open).cloned();
+        if !self.facts.affiliated(group, user).contains(service)
+            && let Some(own) = own
+        {
+            if self.facts.groups.has(&own) {
+                self.make_room(user, service, 1);
+            }
+            // It fails only where N2 is 0, and the alert goes out all the same.
+            let _ = self.enter(&own, user, service, Cause::Alert);
+        }
     }
 
     pub(crate) fn acknowledge_alert(&mut self, user: &UserId, by: &Declaration) -> Result<Alert> {

@@ -1,4 +1,4 @@
-//! Functional aliases (10.13): roles that users take on, and by which they are shown and called.
+//! Functional aliases: roles that users take on, and by which they are shown and called.
 
 use std::cmp::Reverse;
 use std::sync::Arc;

@@ -24,9 +24,7 @@ impl Transaction<'_> {
         let user = self.subject(by.user.as_ref(), "user")?;
         // Such a call affiliates its caller, as an alert does.
         if self.facts.affiliated(group, &user).is_empty() {
-            let service =
-                self.facts.configuration(group)?.services.iter().next().unwrap_or_default();
-            self.enter(group, &user, service, Cause::Joined)?;
+            self.enter(group, &user, self.facts.first_service(group), Cause::Joined)?;
         }
         self.created = self.declare(group, *urgency, &user)?;
         let users = self.facts.conditions.rows.list(&(group.clone(), *urgency));

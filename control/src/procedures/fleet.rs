@@ -93,14 +93,14 @@ impl Transaction<'_> {
             checked = other_groups;
         }
         checked.extend(fleet.groups.keys().map(|id| id.qualified(&self.config.domain)));
-        for id in &checked {
-            self.check_references(id).map_err(|refusal| groups.blame(id, refusal))?;
-        }
         let other_aliases = aliases.put(self, &mut report, Self::put_alias)?;
         let other_areas = areas.put(self, &mut report, Self::put_alert_area)?;
         if options.prune {
             aliases.remove(self, &mut report, &other_aliases, Self::remove_alias)?;
             areas.remove(self, &mut report, &other_areas, Self::remove_alert_area)?;
+        }
+        for id in &checked {
+            self.check_references(id).map_err(|refusal| groups.blame(id, refusal))?;
         }
         if options.dry_run {
             self.roll_back_to(start);

@@ -17,7 +17,7 @@ fn member_view(user: &UserId, member: &Member) -> Member {
     Member { user: Some(user.clone()), ..member.clone() }
 }
 
-fn check_size(id: &GroupId, group: &Group, members: usize) -> Result {
+pub(super) fn check_size(id: &GroupId, group: &Group, members: usize) -> Result {
     let most = group.max_members.unwrap_or(MOST_MEMBERS).min(MOST_MEMBERS);
     require!(members <= most as usize, TooManyMembers, "{id} may have at most {most} members");
     Ok(())
@@ -26,6 +26,12 @@ fn check_size(id: &GroupId, group: &Group, members: usize) -> Result {
 impl Transaction<'_> {
     pub(crate) fn put_group(&mut self, id: &GroupId, group: &Group) -> Result<Group> {
         self.created = !self.facts.groups.has(id);
+        // A broadcast takes over its subordinates' calls, so only their manager may name them.
+        let before = self.facts.groups.get(id).map_or(&[][..], |it| it.subordinates());
+        let named = group.subordinates().iter().filter(|it| !before.contains(it));
+        named
+            .filter_map(|it| self.facts.groups.get(it))
+            .try_for_each(|it| self.require_manager(it))?;
         self.write_group(id, group)?;
         self.check_references(id)?;
         self.get_group(id)
@@ -64,7 +70,7 @@ impl Transaction<'_> {
             self.set_member(id, user, None);
         }
         let invites =
-            |it: &Group| (it.enabled, it.services, it.auto_affiliate, it.affiliation_area.clone());
+            |it: &Group| (it.enabled, it.services, it.auto_affiliate, it.entrance().cloned());
         let invited = before.as_deref().map(invites) != Some(invites(&group));
         if self.set(Record::Group(id.clone(), Some(Arc::new(group)))) {
             self.tell(members.keys().cloned().collect(), Event::GroupChanged { group: id.clone() });
@@ -85,8 +91,10 @@ impl Transaction<'_> {
     pub(crate) fn check_references(&self, id: &GroupId) -> Result {
         let (index, group) = (&self.facts.index, self.facts.groups.get(id));
         let Some(group) = group else {
-            let mut users =
+            let groups =
                 index.superiors.of(id).chain(index.regroups.of(id)).chain(index.templates.of(id));
+            let areas = self.facts.alert_areas.iter().filter(|(_, it)| it.groups.contains(id));
+            let mut users = groups.map(GroupId::as_str).chain(areas.map(|(id, _)| id.as_str()));
             return users
                 .next()
                 .map_or(Ok(()), |user| Err(refusal!(InUse, "{id} is used by {user}")));
@@ -97,6 +105,9 @@ impl Transaction<'_> {
                 InUse,
                 "{id} is in the regroup {regroup}, so it cannot broadcast"
             );
+        }
+        for regroup in index.templates.of(id).filter_map(|it| self.facts.regroups.get(it)) {
+            check_size(&regroup.id, group, regroup.users.len())?;
         }
         let above = index.superiors.of(id).map(|superior| (superior, id));
         for (superior, subordinate) in group.subordinates().iter().map(|it| (id, it)).chain(above) {

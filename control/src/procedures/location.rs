@@ -22,9 +22,11 @@ impl Transaction<'_> {
         at.check()?;
         let before = self.facts.locations.get(user).copied();
         self.set(Record::Location(user.clone(), Some(*at)));
-        for group in self.facts.members.columns.list(user) {
-            self.recheck(&group, user);
-            let area = self.facts.groups.get(&group).and_then(|it| it.affiliation_area.as_ref());
+        // The groups that are left make room under N2 for those that are entered.
+        let groups = self.facts.members.columns.list(user);
+        groups.iter().for_each(|group| self.recheck(group, user));
+        for group in groups {
+            let area = self.facts.groups.get(&group).and_then(|it| it.entrance());
             if area.is_some_and(|area| {
                 area.contains(*at) && !before.is_some_and(|it| area.contains(it))
             }) {
@@ -55,6 +57,13 @@ impl Transaction<'_> {
             (area, user) if is => Event::AlertAreaEntered { area, user },
             (area, user) => Event::AlertAreaLeft { area, user },
         })
+    }
+
+    /// The alert areas that a user is in, as if they had just entered them.
+    pub(crate) fn areas_around(&self, user: &UserId) -> impl Iterator<Item = Event> {
+        let at = self.facts.locations.get(user).copied();
+        let areas = self.facts.alert_areas.iter();
+        areas.filter_map(move |(id, it)| self.crossing(id, user, [(None, None), (Some(it), at)]))
     }
 
     pub(crate) fn get_location(&mut self, user: &UserId) -> Result<Position> {

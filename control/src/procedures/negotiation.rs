@@ -28,6 +28,9 @@ impl Transaction<'_> {
             Invalid,
             "name from 1 to {LONGEST_LIST} groups"
         );
+        if let Some(both) = change.affiliate.iter().find(|it| change.deaffiliate.contains(it)) {
+            return Err(refusal!(Invalid, "{both} is in both `affiliate` and `deaffiliate`"));
+        }
         if !self.speaks_for(user) {
             self.require(Permission::ChangeAffiliation)?;
         }

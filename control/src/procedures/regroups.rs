@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::groups::check_size;
 use crate::event::{Cause, Event};
 use crate::facts::Record;
 use crate::ids::{GroupId, UserId};
@@ -50,13 +51,7 @@ impl Transaction<'_> {
             require!(group.enabled, GroupDisabled, "{part} is disabled");
             require!(group.broadcast.is_none(), Conflict, "{part} is a broadcast group");
         }
-        let most = template.max_members.map_or(MOST_USERS, |most| most as usize);
-        require!(
-            users.len() <= most,
-            TooManyMembers,
-            "{} allows at most {most} members",
-            regroup.template
-        );
+        check_size(id, &template, users.len())?;
         users.iter().try_for_each(|user| self.facts.user(user).map(drop))?;
 
         self.created = self.set(Record::Regroup(id.clone(), Some(Arc::new(regroup.clone()))));
@@ -96,8 +91,13 @@ impl Transaction<'_> {
     /// An alert outlives the regroup that it went to: it passes to a group of its user's.
     fn redirect_alert(&mut self, regroup: &Regroup, user: &UserId) -> Result {
         let profile = self.facts.user(user)?;
-        let mut own = regroup.groups.iter().chain(&profile.emergency_group);
-        let group = own.find(|group| self.facts.members.has(group, user)).cloned();
+        let own = regroup.groups.iter().chain(&profile.emergency_group);
+        let open = |it: &&GroupId| {
+            self.facts.groups.has(it)
+                && self.check_standing(it, user, self.facts.first_service(it)).is_ok()
+        };
+        let group =
+            own.filter(open).min_by_key(|it| !self.facts.affiliations.has(it, user)).cloned();
         let group = group.ok_or_else(|| {
             refusal!(InUse, "{user} has an alert in {}; cancel it first", regroup.id)
         })?;
@@ -105,6 +105,7 @@ impl Transaction<'_> {
             let alert = Alert { group: group.clone(), ..Alert::clone(alert) };
             self.tell(self.facts.audience(&group), Event::Alert(self.alert_view(&alert)));
             self.set(Record::Alert(user.clone(), Some(Arc::new(alert))));
+            self.affiliate_for_alert(&group, user);
         }
         Ok(())
     }

@@ -35,7 +35,7 @@ impl Transaction<'_> {
                 let since = self.routes.count();
                 self.set_talker(call, Some(Talker { leg, urgency, since }));
             }
-            // A broadcast is released when its originator has finished (TS 23.379 10.6.2.5.2.1).
+            // A broadcast is released when its originator has finished.
             Report::FloorIdle(call) => {
                 let finished = self.set_talker(call, None);
                 if finished.is_some_and(|talker| self.broadcasts(talker.leg)) {
@@ -55,6 +55,7 @@ impl Transaction<'_> {
         let call = self.routes.calls.get_mut(&target)?;
         let before = std::mem::replace(&mut call.talker, talker);
         self.touched.legs.extend(&call.selective);
+        self.past.talker = Some((target.clone(), before));
         let (group, private_call) = (target.group().cloned(), target.private_call());
         let event = match talker {
             Some(Talker { leg, urgency, .. }) => (self.facts.legs.get(&leg)).map(|leg| {

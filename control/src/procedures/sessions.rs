@@ -54,6 +54,7 @@ impl Transaction<'_> {
         let known = self.facts.index.credentials.get(digest).cloned();
         let (user, credential) =
             known.ok_or_else(|| refusal!(Unauthenticated, "the secret is wrong or revoked"))?;
+        self.disconnect(session)?;
         // The oldest gives way: it is most likely one that vanished, and a radio must get on air.
         if let sessions @ [oldest, ..] = &self.facts.index.sessions.list(&user)[..]
             && sessions.len() >= MOST_DEVICES
@@ -96,6 +97,7 @@ impl Transaction<'_> {
         let calls = facts.index.private_calls.of(user).filter_map(|id| facts.private_calls.get(id));
         Ok((heard.iter().flat_map(|group| self.goings_on(group)))
             .chain(own_alert)
+            .chain(self.areas_around(user))
             .chain(asked.map(|it| Event::AffiliationProposed((**it).clone())))
             .chain(calls.map(|it| Event::PrivateCall((**it).clone())))
             .collect())

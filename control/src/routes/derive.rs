@@ -21,7 +21,7 @@ pub(crate) struct Priority {
 }
 
 impl Priority {
-    /// The allocation and retention priority, where 1 is the best and 15 the worst (TS 23.203).
+    /// The allocation and retention priority, where 1 is the best and 15 the worst.
     pub(super) fn arp(self) -> u8 {
         match self.urgency {
             Urgency::Emergency => 1,

@@ -60,6 +60,13 @@ impl LiveCall {
     }
 }
 
+/// What a request took from the routes that the facts cannot give back.
+#[derive(Debug, Default)]
+pub(crate) struct Past {
+    pub(crate) ended: Vec<(Target, LiveCall)>,
+    pub(crate) talker: Option<(Target, Option<Talker>)>,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
     pub(crate) legs: HashMap<LegId, LiveLeg>,
@@ -96,14 +103,29 @@ impl Routes {
         WorkerId(leg.home.0 % self.load.len() as u16)
     }
 
-    /// Derives the routes of what was touched, and puts out the difference.
+    /// Brings calls back under their old IDs, for the legs that are about to return to them.
+    pub(crate) fn restore(&mut self, past: Past, touched: &mut Touched) {
+        for (target, call) in past.ended {
+            self.targets.insert(call.id, target.clone());
+            self.calls.insert(target, LiveCall { route: None, ..call });
+        }
+        if let Some((target, talker)) = past.talker
+            && let Some(call) = self.calls.get_mut(&target)
+        {
+            call.talker = talker;
+            touched.legs.extend(&call.selective);
+        }
+    }
+
+    /// Derives the routes of what was touched, and puts out the difference. Returns the calls
+    /// that have ended.
     pub(crate) fn update(
         &mut self,
         config: &Config,
         facts: &Facts,
         touched: Touched,
         out: &mut Effects,
-    ) {
+    ) -> Vec<(Target, LiveCall)> {
         let mut deriver = Deriver::new(config, facts);
         let (mut calls, mut users) = (BTreeSet::new(), BTreeSet::new());
         let mut changed = BTreeSet::new();
@@ -120,9 +142,8 @@ impl Routes {
                 users.insert(leg.user.clone());
             }
         }
-        for target in calls {
-            self.update_call(&target, &deriver, &mut out.commands);
-        }
+        let ended = calls.iter().filter_map(|it| self.update_call(it, &deriver, &mut out.commands));
+        let ended = ended.collect();
         for user in users {
             changed.extend(self.present(facts, &user));
             out.notices.extend(self.share_priority(facts, &user));
@@ -131,6 +152,7 @@ impl Routes {
             Some(leg) => Command::PutLeg(id, leg.route.clone()),
             None => Command::RemoveLeg(id),
         }));
+        ended
     }
 
     fn withdraw(&mut self, id: LegId) -> Option<LiveLeg> {
@@ -162,13 +184,17 @@ impl Routes {
         self.legs.entry(id).or_insert(LiveLeg { user: leg.user.clone(), plan, route })
     }
 
-    fn update_call(&mut self, target: &Target, deriver: &Deriver<'_>, commands: &mut Vec<Command>) {
-        let Some(call) = self.calls.get_mut(target) else { return };
+    fn update_call(
+        &mut self,
+        target: &Target,
+        deriver: &Deriver<'_>,
+        commands: &mut Vec<Command>,
+    ) -> Option<(Target, LiveCall)> {
+        let call = self.calls.get_mut(target)?;
         if call.legs.is_empty() {
             commands.push(Command::RemoveCall(call.id));
             self.targets.remove(&call.id);
-            self.calls.remove(target);
-            return;
+            return self.calls.remove_entry(target);
         }
         let mut route = CallRoute::new(call.worker, deriver.policy(target));
         route.priority = call.priority().level;
@@ -176,5 +202,6 @@ impl Routes {
             commands.push(Command::PutCall(call.id, route.clone()));
             call.route = Some(route);
         }
+        None
     }
 }

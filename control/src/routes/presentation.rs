@@ -8,12 +8,18 @@ use mcx_dataplane::{LegId, Urgency};
 use super::{LiveLeg, Routes};
 use crate::event::{Event, Notice};
 use crate::facts::Facts;
-use crate::ids::UserId;
+use crate::ids::{PrivateCallId, UserId};
 use crate::model::LegView;
 use crate::request::Reply;
 
-/// Of calls that rank alike, the one whose burst began first is heard. An idle one has none.
-pub(crate) type Rank = (Urgency, u8, u8, Option<Reverse<u64>>);
+pub(crate) type Rank = (Urgency, u8, u8, Option<Reverse<Sound>>);
+
+/// Why a call is not idle. Of calls that rank alike, the least is heard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Sound {
+    Duplex(PrivateCallId),
+    Burst(u64),
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Bearer {
@@ -34,8 +40,9 @@ impl Routes {
     pub(crate) fn rank(&self, leg: LegId) -> Option<Rank> {
         let plan = &self.legs.get(&leg)?.plan;
         let call = self.calls.get(&plan.call)?;
-        let always = call.policy().is_some_and(|policy| policy.full_duplex).then_some(call.id.0);
-        let since = call.talker.map(|talker| talker.since).or(always);
+        let duplex = call.policy().is_some_and(|policy| policy.full_duplex);
+        let always = plan.call.private_call().filter(|_| duplex).map(Sound::Duplex);
+        let since = always.or(call.talker.map(|talker| Sound::Burst(talker.since)));
         Some((call.urgency(), plan.presentation, plan.priority.level, since.map(Reverse)))
     }
 

@@ -1,0 +1,256 @@
+//! Every refusal. In each case the last request is refused, and the ones before it prepare that.
+
+use mcx_control::Code;
+
+use crate::world::{World, east, square};
+
+const A: &str = "127.0.0.1:4000";
+const B: &str = "127.0.0.1:4002";
+
+macro_rules! refusals {
+    ($($test:ident: $([$($before:tt)*])? $actor:literal $name:ident $arguments:tt => $code:ident;)*) => {$(
+        #[test]
+        fn $test() {
+            let mut w = World::new();
+            $(ok!(w, $($before)*);)?
+            assert_eq!(w.ask($actor, request!($name $arguments)), Err(Code::$code));
+        }
+    )*};
+}
+
+// Actors, users and lists.
+refusals! {
+    an_unknown_user_cannot_act: "eve" ListGroups({}) => NotPermitted;
+    an_unknown_session_cannot_act: "9" ListGroups({}) => Unauthenticated;
+    only_the_router_ticks: "admin" Tick() => NotPermitted;
+    a_user_cannot_write_profiles: "dan" PutUser("dan", {}) => NotPermitted;
+    a_user_cannot_read_anothers_profile: "ann" GetUser("bob") => NotPermitted;
+    an_unknown_user_cannot_be_removed: "admin" RemoveUser("eve") => UnknownUser;
+    text_cannot_hold_control_characters: "admin" PutUser("eve", {"organisation": "a\n"}) => Invalid;
+    text_cannot_be_too_long: "admin" PutGroup("g", {"alias": ("a".repeat(256))}) => Invalid;
+    a_page_cannot_be_empty: "admin" ListUsers({"limit": 0}) => Invalid;
+    a_page_cannot_follow_nonsense: "admin" ListCalls({"after": "x"}) => Invalid;
+    a_wrong_secret_does_not_connect: "router" Connect("1", (vec![1; 32])) => Unauthenticated;
+    a_secret_cannot_be_shared: ["admin" AddCredential("ann", (vec![1; 32]))]
+        "admin" AddCredential("bob", (vec![1; 32])) => Conflict;
+    an_unknown_credential_cannot_be_revoked: "ann" RevokeCredential("ann", "7") => NotFound;
+    anothers_credential_cannot_be_revoked: ["admin" AddCredential("ann", (vec![1; 32]))]
+        "bob" RevokeCredential("ann", "1") => NotPermitted;
+    a_fleet_cannot_spell_one_id_twice:
+        "admin" ApplyFleet({"users": {"eve": {}, "sip:eve": {}}}, {}) => Invalid;
+}
+
+// Groups.
+refusals! {
+    creating_a_group_needs_permission: "ann" PutGroup("g", {}) => NotPermitted;
+    adding_a_member_needs_permission: "ann" PutMember("fire", "cat", {}) => NotPermitted;
+    removing_a_member_needs_permission: "ann" RemoveMember("fire", "bob") => NotPermitted;
+    removing_a_group_needs_permission: "ann" RemoveGroup("fire") => NotPermitted;
+    another_organisations_group_cannot_be_managed: ["admin" PutGroup("g", {"owner": "Police"})]
+        "dan" PutGroup("g", {"owner": "Fire"}) => NotPermitted;
+    another_organisations_group_cannot_be_made_subordinate: ["admin" PutGroup("g", {"owner": "Police"})]
+        "dan" PutGroup("all", {"broadcast": {"subordinates": ["g"]}}) => NotPermitted;
+    members_must_be_users: "admin" PutGroup("g", {"members": [{"user": "eve"}]}) => UnknownUser;
+    members_must_be_named: "admin" PutGroup("g", {"members": [{}]}) => Invalid;
+    a_member_cannot_be_listed_twice:
+        "admin" PutGroup("g", {"members": [{"user": "ann"}, {"user": "sip:ann"}]}) => Invalid;
+    a_member_must_match_the_path: "admin" PutMember("fire", "cat", {"user": "bob"}) => Invalid;
+    one_who_is_no_member_cannot_be_removed: "admin" RemoveMember("fire", "cat") => NotFound;
+    nc6_limits_creation:
+        "admin" PutGroup("g", {"max_members": 0, "members": [{"user": "ann"}]}) => TooManyMembers;
+    nc6_limits_added_members: ["admin" PutGroup("g", {"max_members": 1, "members": [{"user": "ann"}]})]
+        "admin" PutMember("g", "bob", {}) => TooManyMembers;
+    a_group_needs_a_service: "admin" PutGroup("g", {"services": []}) => Invalid;
+    recording_is_refused: "admin" PutGroup("g", {"record": true}) => Invalid;
+    several_talkers_are_refused: "admin" PutGroup("g", {"floor": {"max_talkers": 2}}) => Invalid;
+    a_timer_cannot_be_too_short: "admin" PutGroup("g", {"floor": {"idle_repeat_ms": 1}}) => Invalid;
+    a_queue_cannot_be_too_long: "admin" PutGroup("g", {"floor": {"max_queue": 241}}) => Invalid;
+    outsiders_cannot_see_a_group: "cat" GetGroup("fire") => NotPermitted;
+    outsiders_cannot_list_members: "cat" ListMembers("fire", {}) => NotPermitted;
+    outsiders_cannot_list_the_affiliated: "cat" ListAffiliates("fire", {}) => NotPermitted;
+    subordinates_must_exist: "admin" PutGroup("g", {"broadcast": {"subordinates": ["x"]}}) => UnknownGroup;
+    a_group_cannot_be_its_own_subordinate:
+        "admin" PutGroup("g", {"broadcast": {"subordinates": ["g"]}}) => Invalid;
+    a_subordinate_cannot_reach_its_superiors_level:
+        ["admin" PutGroup("g", {"broadcast": {"subordinates": ["fire"], "level": 1}})]
+        "admin" PutGroup("fire", {"broadcast": {"level": 1}}) => Invalid;
+    a_subordinate_cannot_be_removed: ["admin" PutGroup("g", {"broadcast": {"subordinates": ["fire"]}})]
+        "admin" RemoveGroup("fire") => InUse;
+    an_alert_areas_group_cannot_be_removed:
+        ["admin" PutAlertArea("zone", {"area": (square(1.0)), "groups": ["fire"]})]
+        "admin" RemoveGroup("fire") => InUse;
+    a_group_with_an_alert_cannot_be_removed: ["ann" RaiseAlert({})] "admin" RemoveGroup("fire") => InUse;
+}
+
+// Affiliation and location.
+refusals! {
+    affiliating_needs_a_known_group: "ann" Affiliate("x", "ann", {}) => UnknownGroup;
+    affiliating_needs_a_known_user: "admin" Affiliate("fire", "eve", {}) => UnknownUser;
+    affiliating_needs_membership: "cat" Affiliate("fire", "cat", {}) => NotMember;
+    affiliating_needs_an_enabled_group: ["admin" PutMember("spare", "ann", {})]
+        "ann" Affiliate("spare", "ann", {}) => GroupDisabled;
+    affiliating_needs_the_service: "ann" Affiliate("fire", "ann", {"service": "video"}) => ServiceDisabled;
+    affiliating_can_be_denied: ["admin" PutUser("ann", {"denied": ["affiliate"]})]
+        "ann" Affiliate("fire", "ann", {}) => NotPermitted;
+    n2_limits_affiliations:
+        ["admin" PutUser("bob", {"max_affiliations": 1}), "bob" Affiliate("fire", "bob", {})]
+        "dan" Affiliate("police", "bob", {}) => TooManyAffiliations;
+    leaving_can_be_denied: ["admin" PutUser("ann", {"denied": ["deaffiliate"]})]
+        "ann" Deaffiliate("fire", "ann", {}) => NotPermitted;
+    a_bound_member_cannot_leave: ["admin" PutMember("fire", "ann", {"may_leave": false})]
+        "ann" Deaffiliate("fire", "ann", {}) => NotPermitted;
+    remote_affiliation_needs_permission: "ann" Affiliate("fire", "bob", {}) => NotPermitted;
+    remote_deaffiliation_needs_permission: "ann" Deaffiliate("fire", "bob", {}) => NotPermitted;
+    a_remote_list_needs_permission: "ann" ChangeAffiliations("bob", {"affiliate": ["fire"]}) => NotPermitted;
+    a_list_cannot_be_empty: "ann" ChangeAffiliations("ann", {}) => Invalid;
+    a_list_cannot_be_too_long: "ann" ChangeAffiliations("ann", {"affiliate": (vec!["g"; 1001])}) => Invalid;
+    a_list_cannot_contradict_itself:
+        "ann" ChangeAffiliations("ann", {"affiliate": ["fire"], "deaffiliate": ["fire"]}) => Invalid;
+    only_the_target_answers_a_negotiation:
+        ["dan" ChangeAffiliations("ann", {"affiliate": ["fire"], "mode": "negotiated"})]
+        "dan" AnswerNegotiation("1", {}) => NotPermitted;
+    anothers_affiliations_cannot_be_listed: "ann" ListAffiliations("bob", {}) => NotPermitted;
+    an_absent_affiliation_is_not_found: "ann" GetAffiliation("fire", "ann") => NotFound;
+    an_area_needs_a_location:
+        ["admin" PutGroup("g", {"members": [{"user": "ann"}], "affiliation_area": (square(1.0))})]
+        "ann" Affiliate("g", "ann", {}) => OutsideArea;
+    a_location_must_be_on_earth: "ann" PutLocation("ann", (east(181.0))) => Invalid;
+    anothers_location_cannot_be_reported: "dan" PutLocation("ann", (east(1.0))) => NotPermitted;
+    anothers_location_cannot_be_read: "dan" GetLocation("ann") => NotPermitted;
+    an_alert_area_needs_known_groups:
+        "admin" PutAlertArea("zone", {"area": (square(1.0)), "groups": ["x"]}) => UnknownGroup;
+}
+
+// Emergencies.
+refusals! {
+    an_alert_needs_a_group: "bob" RaiseAlert({}) => Invalid;
+    an_alert_needs_a_user: "admin" RaiseAlert({"group": "fire"}) => Invalid;
+    an_alert_needs_membership: "cat" RaiseAlert({"group": "fire"}) => NotMember;
+    an_alert_needs_an_enabled_group: ["admin" PutMember("spare", "ann", {})]
+        "ann" RaiseAlert({"group": "spare"}) => GroupDisabled;
+    an_alert_cannot_be_raised_for_another: "dan" RaiseAlert({"user": "ann"}) => NotPermitted;
+    alerts_can_be_denied: ["admin" PutUser("bob", {"denied": ["alert"]})]
+        "admin" RaiseAlert({"user": "bob", "group": "fire"}) => NotPermitted;
+    cancelling_anothers_alert_needs_permission: ["ann" RaiseAlert({})] "bob" CancelAlert("ann") => NotPermitted;
+    an_absent_alert_cannot_be_cancelled: "ann" CancelAlert("ann") => NotFound;
+    outsiders_cannot_see_an_alert: ["ann" RaiseAlert({})] "cat" GetAlert("ann") => NotPermitted;
+    outsiders_cannot_acknowledge_an_alert: ["ann" RaiseAlert({})] "cat" AcknowledgeAlert("ann", {}) => NotAffiliated;
+    normal_is_no_condition: "ann" SetCondition("fire", "normal", {}) => Invalid;
+    a_condition_needs_membership: "cat" SetCondition("fire", "emergency", {}) => NotMember;
+    emergency_calls_can_be_denied: ["admin" PutUser("ann", {"denied": ["emergency-call"]})]
+        "ann" JoinGroup("fire", {"media": A, "urgency": "emergency"}) => NotPermitted;
+    imminent_peril_calls_can_be_denied: ["admin" PutUser("ann", {"denied": ["imminent-peril-call"]})]
+        "ann" SetCondition("fire", "imminent-peril", {}) => NotPermitted;
+    cancelling_anothers_condition_needs_permission: ["ann" SetCondition("fire", "emergency", {})]
+        "bob" CancelCondition("fire", "emergency") => NotPermitted;
+    an_absent_condition_cannot_be_cancelled: "dan" CancelCondition("fire", "emergency") => NotFound;
+    outsiders_cannot_list_conditions: "cat" ListConditions("fire") => NotPermitted;
+}
+
+fn joint() -> serde_json::Value {
+    serde_json::json!({"id": "joint", "template": "spare", "groups": ["fire", "police"]})
+}
+
+fn team() -> serde_json::Value {
+    serde_json::json!({"id": "team", "template": "spare", "users": ["bob", "cat"]})
+}
+
+// Regroups.
+refusals! {
+    regrouping_needs_permission: "ann" FormRegroup((joint())) => NotPermitted;
+    cancelling_a_regroup_needs_permission: ["dan" FormRegroup((joint()))] "ann" CancelRegroup("joint") => NotPermitted;
+    an_absent_regroup_cannot_be_cancelled: "dan" CancelRegroup("fire") => UnknownGroup;
+    a_regroup_needs_groups_or_users: "dan" FormRegroup({"id": "r", "template": "spare"}) => Invalid;
+    a_regroup_needs_its_template: "dan" FormRegroup({"id": "r", "template": "x", "users": ["ann"]}) => UnknownGroup;
+    a_regroup_needs_known_users: "dan" FormRegroup({"id": "r", "template": "spare", "users": ["eve"]}) => UnknownUser;
+    a_regroup_needs_a_free_id: "dan" FormRegroup({"id": "fire", "template": "spare", "users": ["ann"]}) => Conflict;
+    a_group_cannot_take_a_regroups_id: ["dan" FormRegroup((joint()))] "admin" PutGroup("joint", {}) => Conflict;
+    a_group_cannot_be_regrouped_twice: ["dan" FormRegroup((joint()))]
+        "dan" FormRegroup({"id": "r", "template": "spare", "groups": ["fire"]}) => AlreadyRegrouped;
+    a_regroup_cannot_be_regrouped: ["dan" FormRegroup((joint()))]
+        "dan" FormRegroup({"id": "r", "template": "spare", "groups": ["joint"]}) => AlreadyRegrouped;
+    a_disabled_group_cannot_be_regrouped:
+        "dan" FormRegroup({"id": "r", "template": "spare", "groups": ["spare"]}) => GroupDisabled;
+    a_broadcast_group_cannot_be_regrouped: ["admin" PutGroup("fire", {"broadcast": {}})]
+        "dan" FormRegroup((joint())) => Conflict;
+    a_regrouped_group_cannot_start_to_broadcast: ["dan" FormRegroup((joint()))]
+        "admin" PutGroup("fire", {"broadcast": {}}) => InUse;
+    a_regrouped_group_cannot_be_removed: ["dan" FormRegroup((joint()))] "admin" RemoveGroup("fire") => InUse;
+    a_template_in_use_cannot_be_removed: ["dan" FormRegroup((joint()))] "admin" RemoveGroup("spare") => InUse;
+    nc6_limits_a_user_regroup: ["admin" PutGroup("spare", {"max_members": 1})]
+        "dan" FormRegroup((team())) => TooManyMembers;
+    nc6_cannot_fall_below_a_user_regroup: ["dan" FormRegroup((team()))]
+        "admin" PutGroup("spare", {"max_members": 1}) => TooManyMembers;
+    a_group_regroup_cannot_be_entered_directly: ["dan" FormRegroup((joint()))]
+        "ann" Affiliate("joint", "ann", {}) => NotAffiliated;
+    a_group_regroup_cannot_be_left_directly: ["dan" FormRegroup((joint()))]
+        "ann" Deaffiliate("joint", "ann", {}) => Conflict;
+    outsiders_cannot_see_a_regroup: ["dan" FormRegroup((team()))] "ann" GetRegroup("team") => NotPermitted;
+    a_regroup_stays_while_an_alert_has_nowhere_else_to_go:
+        ["dan" FormRegroup((team())), "cat" RaiseAlert({"group": "team"})] "dan" CancelRegroup("team") => InUse;
+}
+
+// Legs, private calls and aliases.
+refusals! {
+    joining_needs_membership: "cat" JoinGroup("fire", {"media": A}) => NotMember;
+    joining_needs_the_right_to_affiliate: ["admin" PutUser("ann", {"denied": ["affiliate"]})]
+        "ann" JoinGroup("fire", {"media": A}) => NotPermitted;
+    joining_needs_an_address: "ann" JoinGroup("fire", {}) => Invalid;
+    a_user_cannot_join_for_another: "dan" JoinGroup("fire", {"user": "ann", "media": A}) => NotPermitted;
+    a_leg_cannot_be_multicast: "ann" JoinGroup("fire", {"media": "[::ffff:239.0.0.1]:4000"}) => BadAddress;
+    a_leg_cannot_have_port_zero: "ann" JoinGroup("fire", {"media": A, "floor": "127.0.0.1:0"}) => BadAddress;
+    a_leg_cannot_be_the_router: "ann" JoinGroup("fire", {"media": "127.0.0.1:18000"}) => BadAddress;
+    legs_cannot_share_an_address: ["ann" JoinGroup("fire", {"media": A})]
+        "bob" JoinGroup("fire", {"media": A}) => AddressInUse;
+    a_leg_cannot_move_onto_another: ["ann" JoinGroup("fire", {"media": A}), "bob" JoinGroup("fire", {"media": B})]
+        "ann" ChangeLeg("1", {"media": B}) => AddressInUse;
+    anothers_leg_cannot_be_ended: ["ann" JoinGroup("fire", {"media": A})] "bob" RemoveLeg("1") => NotPermitted;
+    an_absent_leg_cannot_be_ended: "admin" RemoveLeg("1") => NotFound;
+    a_leg_on_a_connection_cannot_move: [
+        "admin" AddCredential("ann", (vec![1; 32])), "router" Connect("1", (vec![1; 32])), "1" JoinGroup("fire", {})
+    ] "ann" ChangeLeg("2", {"media": A}) => Conflict;
+    private_calls_can_be_denied: ["admin" PutUser("ann", {"denied": ["private-call"]})]
+        "ann" StartPrivateCall({"callee": "bob"}) => NotPermitted;
+    private_emergency_calls_can_be_denied: ["admin" PutUser("ann", {"denied": ["emergency-call"]})]
+        "ann" StartPrivateCall({"callee": "bob", "urgency": "emergency"}) => NotPermitted;
+    a_private_call_needs_one_called_party: "ann" StartPrivateCall({"callee": "bob", "alias": "chief"}) => Invalid;
+    a_private_call_needs_a_known_user: "ann" StartPrivateCall({"callee": "eve"}) => UnknownUser;
+    users_cannot_call_themselves: "ann" StartPrivateCall({"callee": "ann"}) => Invalid;
+    the_caller_cannot_answer: ["ann" StartPrivateCall({"callee": "bob", "answer": "manual"})]
+        "ann" AnswerPrivateCall("1", {}) => NotPermitted;
+    a_call_is_answered_once: ["ann" StartPrivateCall({"callee": "bob"})] "bob" AnswerPrivateCall("1", {}) => Conflict;
+    the_called_party_cannot_join_before_answering: ["ann" StartPrivateCall({"callee": "bob", "answer": "manual"})]
+        "bob" JoinPrivateCall("1", {"media": A}) => Conflict;
+    a_third_party_cannot_be_joined: ["ann" StartPrivateCall({"callee": "bob"})]
+        "admin" JoinPrivateCall("1", {"user": "cat", "media": A}) => NotPermitted;
+    a_third_party_cannot_hang_up: ["ann" StartPrivateCall({"callee": "bob"})] "cat" EndPrivateCall("1") => NotPermitted;
+    a_private_call_has_no_video: ["ann" StartPrivateCall({"callee": "bob"})]
+        "ann" JoinPrivateCall("1", {"media": A, "service": "video"}) => Invalid;
+    an_alias_that_nobody_holds_cannot_be_called: "ann" StartPrivateCall({"alias": "chief"}) => NotFound;
+    calling_an_alias_can_be_denied: ["admin" PutUser("ann", {"denied": ["call-alias"]})]
+        "ann" StartPrivateCall({"alias": "chief"}) => NotPermitted;
+    an_alias_needs_room_for_one: "admin" PutAlias("a", {"max_users": 0}) => Invalid;
+    only_listed_users_activate_an_alias: "cat" ActivateAlias("chief", "cat", {}) => NotPermitted;
+    a_held_alias_is_taken: ["ann" ActivateAlias("chief", "ann", {})] "dan" ActivateAlias("chief", "dan", {}) => AliasTaken;
+    taking_an_alias_over_needs_permission: ["ann" ActivateAlias("chief", "ann", {})]
+        "bob" ActivateAlias("chief", "bob", {"take_over": true}) => NotPermitted;
+    only_its_holder_deactivates_an_alias: "ann" DeactivateAlias("chief", "ann") => NotFound;
+}
+
+#[test]
+fn what_one_user_can_pile_up_is_limited() {
+    let fill = |most: usize, request: &dyn Fn(usize) -> mcx_control::Request| {
+        let mut w = World::new();
+        let refused =
+            (0..=most).find_map(|n| Some((n, w.handle("admin", request(n)).reply.err()?.code)));
+        assert_eq!(refused, Some((most, Code::Conflict)));
+    };
+    fill(64, &|n| request!(AddCredential("ann", (vec![n; 32]))));
+    fill(64, &|_| request!(StartPrivateCall({"caller": "ann", "callee": "bob"})));
+    fill(
+        64,
+        &|_| request!(ChangeAffiliations("ann", {"affiliate": ["fire"], "mode": "negotiated"})),
+    );
+    fill(1000, &|n| request!(PutAlertArea((n.to_string()), {"area": (square(1.0))})));
+    fill(1024, &|n| request!(JoinGroup("fire", {"user": "ann", "media": A, "ssrc": n})));
+}

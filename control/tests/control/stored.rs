@@ -1,0 +1,73 @@
+//! The stored format. Stores in the field hold these lines, so each must load for ever.
+
+use mcx_control::LoadError;
+
+use crate::world::{Store, World, square};
+
+/// An entry a line: kind, key and value, between tabs.
+const FIXTURE: &str = include_str!("stored.tsv");
+
+fn fixture() -> Store {
+    let entry = |line: &str| {
+        let [kind, key, value] = line.split('\t').collect::<Vec<_>>().try_into().unwrap();
+        ((kind.into(), key.into()), value.into())
+    };
+    FIXTURE.lines().map(entry).collect()
+}
+
+fn one_of_every_kind() -> World {
+    let mut w = World::new();
+    ok!(w,
+        "admin" PutUser("cat", {
+            "max_affiliations": 4, "denied": ["alert"], "presentation": {"groups": {"police": 2}}
+        }),
+        "admin" PutGroup("all", {
+            "alias": "everybody", "owner": "Fire", "max_members": 9,
+            "members": [{"user": "dan", "participant_type": "dispatcher", "auto_affiliate": ["ptt"]}],
+            "broadcast": {"subordinates": ["fire"], "level": 1},
+            "affiliation_area": (square(1.0)), "deaffiliation_area": (square(2.0)),
+            "off_network": {"prose_group_id": "a1", "multicast_address": "239.1.2.3", "relay_service_code": "7"}
+        }),
+        "admin" AddCredential("ann", (vec![1; 32])),
+        "admin" PutAlertArea("zone", {"area": (square(1.0)), "groups": ["fire"]}),
+        "ann" RaiseAlert({"location": {"latitude": 51.244178236782844, "longitude": -0.12}}),
+        "dan" AcknowledgeAlert("ann", {}),
+        "ann" JoinGroup("fire", {
+            "media": "192.0.2.1:4000", "floor": "192.0.2.1:4001", "ssrc": 7, "urgency": "imminent-peril"
+        }),
+        "dan" ChangeAffiliations("bob", {"affiliate": ["fire"], "mode": "negotiated"}),
+        "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["fire", "police"]}),
+        "bob" ActivateAlias("chief", "bob", {}),
+        "cat" StartPrivateCall({"alias": "chief"}),
+        "cat" JoinPrivateCall((w.reply["id"]), {"media": "[2001:db8::1]:4000", "latch": true})
+    );
+    w
+}
+
+#[test]
+fn entries_are_written_as_in_the_fixture() {
+    assert_eq!(one_of_every_kind().store, fixture());
+}
+
+#[test]
+fn the_fixture_loads_as_the_state_that_wrote_it() {
+    let mut written = one_of_every_kind();
+    let mut loaded = World::load(written.config.clone(), written.now, fixture());
+    assert_eq!(loaded.plane.legs.len(), 2);
+    for (actor, question) in [
+        ("admin", request!(ExportFleet())),
+        ("ann", request!(CatchUp())),
+        ("bob", request!(CatchUp())),
+        ("cat", request!(ListUserLegs("cat"))),
+        ("router", request!(Connect("1", (vec![1; 32])))),
+    ] {
+        assert_eq!(Ok(loaded.ask(actor, question.clone()).unwrap()), written.ask(actor, question));
+    }
+}
+
+#[test]
+fn damaged_and_unknown_entries_are_errors() {
+    let mut control = World::new().control;
+    assert!(matches!(control.load("user", "\"ann\"", "{"), Err(LoadError::Damaged(..))));
+    assert!(matches!(control.load("bearer", "1", "{}"), Err(LoadError::Kind(_))));
+}

@@ -1,0 +1,256 @@
+//! A control module with models of its store and its data plane. IDs come out in their short forms.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use mcx_control::{
+    Actor, Code, Config, Control, Effects, Network, Outcome, Request, SessionId, Timestamp,
+};
+use mcx_dataplane::{
+    CallId, CallRoute, Command, Event, Flow, LegId, LegRoute, Participant, Policy, WorkerId,
+};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+/// A request whose arguments are JSON literals.
+macro_rules! request {
+    ($name:ident($($argument:tt),*)) => {
+        mcx_control::Request::$name($(serde_json::from_value(serde_json::json!($argument)).unwrap()),*)
+    };
+}
+
+/// Makes requests that must succeed, and gives the last reply.
+macro_rules! ok {
+    ($world:ident, $($actor:tt $name:ident $arguments:tt),+) => {{
+        $($world.ask($actor, request!($name $arguments)).expect(stringify!($name $arguments));)+
+        $world.last_reply()
+    }};
+}
+
+/// Asserts that a value has at least what a JSON literal has.
+macro_rules! has {
+    ($value:expr, $wanted:tt) => {{
+        let (value, wanted) = (serde_json::json!($value), serde_json::json!($wanted));
+        assert!($crate::world::covers(&value, &wanted), "{value}\nlacks\n{wanted}");
+    }};
+}
+
+pub(crate) fn covers(value: &Value, wanted: &Value) -> bool {
+    match (value, wanted) {
+        (_, Value::Object(fields)) => fields.iter().all(|(key, it)| covers(&value[key], it)),
+        (Value::Array(items), Value::Array(wanted)) => {
+            items.len() == wanted.len() && items.iter().zip(wanted).all(|(a, b)| covers(a, b))
+        }
+        _ => value == wanted,
+    }
+}
+
+fn shorten(text: &str) -> String {
+    text.replace("sip:", "").replace("@example.org", "")
+}
+
+fn plain(value: &impl Serialize) -> Value {
+    serde_json::from_str(&shorten(&serde_json::to_string(value).unwrap())).unwrap()
+}
+
+/// A square around 0° N, 0° E.
+pub(crate) fn square(r: f64) -> Value {
+    json!({"type": "Polygon", "coordinates": [[[-r, -r], [r, -r], [r, r], [-r, r], [-r, -r]]]})
+}
+
+pub(crate) fn east(longitude: f64) -> Value {
+    json!({"latitude": 0.0, "longitude": longitude})
+}
+
+struct Host;
+
+impl Network for Host {
+    fn objection(&self, peer: SocketAddr) -> Option<String> {
+        (peer.port() >= 18000).then(|| "it is the router's own".into())
+    }
+
+    fn local_address(&self, worker: WorkerId, flow: Flow, _: SocketAddr) -> Option<SocketAddr> {
+        Some(([127, 0, 0, 1], 18000 + 2 * worker.0 + flow as u16).into())
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Plane {
+    pub(crate) calls: BTreeMap<CallId, CallRoute>,
+    pub(crate) legs: BTreeMap<LegId, LegRoute>,
+}
+
+impl Plane {
+    pub(crate) fn apply(&mut self, commands: &[Command]) {
+        for command in commands.iter().cloned() {
+            match command {
+                Command::PutCall(id, route) => {
+                    let worker = route.worker;
+                    assert!(self.calls.insert(id, route).is_none_or(|it| it.worker == worker));
+                }
+                Command::RemoveCall(id) => assert!(self.calls.remove(&id).is_some()),
+                Command::PutLeg(id, route) => drop(self.legs.insert(id, route)),
+                Command::RemoveLeg(id) => assert!(self.legs.remove(&id).is_some()),
+                other => panic!("{other:?}"),
+            }
+        }
+        assert!(self.legs.values().all(|leg| self.calls.contains_key(&leg.call)));
+        assert!(self.calls.keys().all(|id| self.legs.values().any(|leg| leg.call == *id)));
+    }
+}
+
+/// Values by kind and key.
+pub(crate) type Store = BTreeMap<(String, String), String>;
+
+pub(crate) struct World {
+    pub(crate) control: Control,
+    pub(crate) config: Config,
+    pub(crate) now: Timestamp,
+    pub(crate) plane: Plane,
+    pub(crate) store: Store,
+    /// Of the latest request.
+    pub(crate) reply: Value,
+    pub(crate) effects: Effects,
+    port: u16,
+}
+
+impl World {
+    pub(crate) fn load(config: Config, now: Timestamp, store: Store) -> Self {
+        let mut control = Control::new(config.clone(), Box::new(Host));
+        for ((kind, key), value) in store.iter().rev() {
+            control.load(kind, key, value).unwrap();
+        }
+        let (plane, reply, effects) = Default::default();
+        let mut world = Self { control, config, now, plane, store, reply, effects, port: 5000 };
+        world.ask("router", Request::Start()).unwrap();
+        world
+    }
+
+    pub(crate) fn restarted(&self) -> Self {
+        Self::load(self.config.clone(), self.now, self.store.clone())
+    }
+
+    pub(crate) fn new() -> Self {
+        Self::with(|_| {})
+    }
+
+    /// `ann` and `bob` are in `fire`, `bob` and `cat` in `police`; `dan` dispatches.
+    pub(crate) fn with(configure: impl FnOnce(&mut Config)) -> Self {
+        let mut config = Config::default();
+        config.workers = 2;
+        configure(&mut config);
+        let mut world = Self::load(config, Timestamp(1000), Store::new());
+        ok!(world, "admin" ApplyFleet({
+            "users": {
+                "ann": {"organisation": "Fire", "emergency_group": "fire"},
+                "bob": {},
+                "cat": {},
+                "dan": {"organisation": "Fire", "permissions": [
+                    "regroup", "change-affiliation", "manage-groups", "cancel-emergency",
+                    "take-over-alias"
+                ]}
+            },
+            "groups": {
+                "fire": {"members": [{"user": "ann", "priority": 7}, {"user": "bob"}]},
+                "police": {"members": [{"user": "bob"}, {"user": "cat"}]},
+                "spare": {"enabled": false, "floor": {"max_queue": 3}}
+            },
+            "aliases": {"chief": {"users": ["ann", "bob", "dan"]}}
+        }, {}));
+        world
+    }
+
+    /// Leaves the models alone. An actor is `admin`, `router`, a session's number or a user.
+    pub(crate) fn handle(&mut self, actor: &str, request: Request) -> Outcome {
+        let actor = match (actor, actor.parse()) {
+            ("admin", _) => Actor::Administrator,
+            ("router", _) => Actor::Router,
+            (_, Ok(session)) => Actor::Client(SessionId(session)),
+            (user, _) => Actor::User(user.parse().unwrap()),
+        };
+        self.control.handle(self.now, &actor, request)
+    }
+
+    pub(crate) fn ask(&mut self, actor: &str, request: Request) -> Result<Value, Code> {
+        let Outcome { reply, effects, .. } = self.handle(actor, request);
+        if reply.is_err() {
+            assert_eq!(format!("{effects:?}"), format!("{:?}", Effects::default()));
+        }
+        self.plane.apply(&effects.commands);
+        for entry in &effects.entries {
+            let key = (entry.kind.into(), entry.key.clone());
+            match entry.value.clone() {
+                Some(value) => self.store.insert(key, value),
+                None => self.store.remove(&key),
+            };
+        }
+        self.effects = effects;
+        self.reply = plain(&reply.map_err(|refusal| refusal.code)?);
+        Ok(self.reply.clone())
+    }
+
+    pub(crate) fn last_reply(&self) -> Value {
+        self.reply.clone()
+    }
+
+    /// What the latest request told `user`, apart from bearer priorities.
+    pub(crate) fn told(&self, user: &str) -> Vec<Value> {
+        self.all_told(user).filter(|event| event["type"] != "bearer-priority").collect()
+    }
+
+    pub(crate) fn all_told(&self, user: &str) -> impl Iterator<Item = Value> {
+        let notices = self.effects.notices.iter();
+        let own = notices.filter(move |it| it.to.iter().any(|to| shorten(to.as_str()) == user));
+        own.map(|notice| plain(&notice.event))
+    }
+
+    pub(crate) fn wait(&mut self, ms: u64) {
+        self.now.0 += ms;
+        self.ask("router", Request::Tick()).unwrap();
+    }
+
+    pub(crate) fn address(&mut self) -> String {
+        self.port += 1;
+        format!("127.0.0.1:{}", self.port)
+    }
+
+    pub(crate) fn join(&mut self, user: &str, group: &str) -> LegId {
+        let (media, floor) = (self.address(), self.address());
+        ok!(self, user JoinGroup(group, {"media": media, "floor": floor}));
+        self.leg()
+    }
+
+    /// The leg in the latest reply.
+    pub(crate) fn leg(&self) -> LegId {
+        serde_json::from_value(self.reply["id"].clone()).unwrap()
+    }
+
+    pub(crate) fn groups_of(&mut self, user: &str) -> Vec<Value> {
+        let page = ok!(self, "admin" ListAffiliations(user, {}));
+        page["items"].as_array().unwrap().iter().map(|it| it["group"].clone()).collect()
+    }
+
+    pub(crate) fn call(&self, leg: LegId) -> CallId {
+        self.plane.legs[&leg].call
+    }
+
+    pub(crate) fn who(&self, leg: LegId) -> &Participant {
+        &self.plane.legs[&leg].participant
+    }
+
+    pub(crate) fn policy(&self, leg: LegId) -> &Policy {
+        &self.plane.calls[&self.call(leg)].floor
+    }
+
+    pub(crate) fn report(&mut self, event: Event) {
+        self.ask("router", Request::Observe(event)).unwrap();
+    }
+
+    pub(crate) fn talk(&mut self, leg: LegId) {
+        self.report(Event::floor_taken(self.call(leg), leg, self.who(leg).urgency));
+    }
+
+    pub(crate) fn release(&mut self, leg: LegId) {
+        self.report(Event::FloorIdle(self.call(leg)));
+    }
+}
