@@ -11,10 +11,11 @@ use std::thread::JoinHandle;
 use bytes::Bytes;
 use crossbeam::channel;
 
+use crate::bearer::Downlink;
 use crate::dispatch::{Dispatcher, Stage};
 use crate::engine::{Admitted, SLICE};
 use crate::ids::{LegId, WorkerId};
-use crate::io::{Clock, Io, IoChoice, Sockets};
+use crate::io::{Clock, Io, IoChoice, Multicast, Sockets};
 use crate::mailbox::{Letter, Mailbox, Parcel};
 use crate::packet::Pool;
 use crate::route::{Command, Event, Flow};
@@ -149,6 +150,11 @@ impl Dataplane {
     /// A worker's port, if there is such a worker.
     pub fn port(&self, worker: WorkerId, flow: Flow) -> Option<u16> {
         self.crew.commons.sockets.port(worker, flow)
+    }
+
+    /// Finds out whether a bearer's packets could be sent as IP multicast, without sending any.
+    pub fn probe(addresses: &[IpAddr], downlink: &Downlink) -> io::Result<()> {
+        Multicast::new(addresses).probe(downlink)
     }
 
     /// Changes the routes, and returns when every change is live.

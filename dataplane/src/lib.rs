@@ -4,8 +4,10 @@
 //! are with [`Command`]s, and tells what happens with [`Event`]s. It knows nothing of affiliation
 //! or permissions, and a key press never waits for whoever does.
 
+mod bearer;
 mod dispatch;
 mod engine;
+pub mod fec;
 mod floor;
 mod handle;
 mod ids;
@@ -20,6 +22,7 @@ mod time;
 pub mod wire;
 mod worker;
 
+pub use bearer::{Downlink, Exit, Protection, SubchannelPorts, SubchannelRoute};
 pub use floor::{Participant, Policy, Urgency};
 pub use handle::{Config, Dataplane, Observer, StartError};
 pub use ids::{CallId, LegId, WorkerId};

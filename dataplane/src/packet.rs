@@ -32,8 +32,13 @@ impl Pool {
 
     /// A packet holding a copy of `bytes`, unless they are too many.
     pub(crate) fn copy_of(&self, bytes: &[u8]) -> Option<Packet> {
+        self.copy_with_overhead(bytes).filter(|_| bytes.len() <= MAX_DATAGRAM)
+    }
+
+    /// The same for a packet that FEC has made a little longer, which takes up the headroom.
+    pub(crate) fn copy_with_overhead(&self, bytes: &[u8]) -> Option<Packet> {
         let mut packet = self.take();
-        packet.buffer[..MAX_DATAGRAM].get_mut(..bytes.len())?.copy_from_slice(bytes);
+        packet.buffer.get_mut(..bytes.len())?.copy_from_slice(bytes);
         Some(packet.filled(0..bytes.len()))
     }
 }

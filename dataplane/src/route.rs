@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::bearer::{Protection, SubchannelRoute};
 use crate::floor::{Participant, Policy, Urgency};
 use crate::ids::{CallId, LegId, WorkerId};
 use crate::wire::Ssrc;
@@ -32,12 +33,15 @@ pub struct CallRoute {
     pub priority: u8,
     /// The rules of its floor.
     pub floor: Policy,
+    /// The bearers that carry it. One that is taken away still carries media for 200 ms, so that
+    /// its listeners can be put back on unicast in the same batch and miss nothing.
+    pub subchannels: Vec<SubchannelRoute>,
 }
 
 impl CallRoute {
     /// A call of the lowest priority.
     pub fn new(worker: WorkerId, floor: Policy) -> Self {
-        Self { worker, priority: 0, floor }
+        Self { worker, priority: 0, floor, subchannels: Vec::new() }
     }
 }
 
@@ -55,12 +59,14 @@ pub struct LegRoute {
     pub participant: Participant,
     /// It is sent no media, but still takes part in floor control.
     pub muted: bool,
+    /// It hears its call on a bearer, so it is sent neither media nor Taken and Idle.
+    pub on_bearer: bool,
 }
 
 impl LegRoute {
     /// A leg that hears its call.
     pub fn new(call: CallId, home: WorkerId, transport: Transport, who: Participant) -> Self {
-        Self { call, home, transport, participant: who, muted: false }
+        Self { call, home, transport, participant: who, muted: false, on_bearer: false }
     }
 }
 
@@ -95,12 +101,14 @@ pub struct UdpTransport {
     pub floor: Option<Peer>,
     /// Tells it apart from other legs at the same address.
     pub ssrc: Option<Ssrc>,
+    /// The FEC that its media gets, and where the repair packets go.
+    pub fec: Option<(Protection, SocketAddr)>,
 }
 
 impl UdpTransport {
     /// A leg that has its addresses to itself.
     pub fn new(media: Peer, floor: Option<Peer>) -> Self {
-        Self { media, floor, ssrc: None }
+        Self { media, floor, ssrc: None, fec: None }
     }
 
     /// Whether one address serves both flows, which then both use the router's media port.

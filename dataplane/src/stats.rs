@@ -130,6 +130,10 @@ pub struct Stats {
     pub forwarded: u64,
     /// Datagrams handled as floor control.
     pub floor: u64,
+    /// Media, floor and repair packets sent on bearers.
+    pub multicast: u64,
+    /// Unicast copies of media that listeners on bearers did not need.
+    pub saved: u64,
     /// Calls now.
     pub calls: u64,
     /// Legs now.
@@ -150,6 +154,8 @@ impl Default for Stats {
             sent: 0,
             forwarded: 0,
             floor: 0,
+            multicast: 0,
+            saved: 0,
             calls: 0,
             legs: 0,
             drops: [0; DropReason::ALL.len()],
@@ -190,6 +196,8 @@ impl Stats {
         self.sent += other.sent;
         self.forwarded += other.forwarded;
         self.floor += other.floor;
+        self.multicast += other.multicast;
+        self.saved += other.saved;
         self.calls += other.calls;
         self.legs += other.legs;
         self.drops.iter_mut().zip(other.drops).for_each(|(sum, more)| *sum += more);

@@ -4,40 +4,60 @@ use std::net::SocketAddr;
 
 use foldhash::HashMap;
 
+use super::outbox::{Media, Outbox};
 use super::roster::Roster;
+use super::subchannel::Subchannels;
 use super::{Context, Destination, Output, Path, Port, SLICE};
+use crate::bearer::Protection;
 use crate::floor::{Notice, Outlet, Report};
 use crate::ids::{CallId, LegId};
-use crate::route::{Event, Flow, LegRoute, Peer, Transport};
+use crate::route::{Event, Flow, LegRoute, Transport};
 use crate::stats::Latency;
+use crate::wire::floor::Indicator;
 
 /// How to reach one leg.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Reach {
     declared: Transport,
     media: Destination,
     floor: Option<Destination>,
+    fec: Option<(Protection, Destination)>,
     muted: bool,
+    on_bearer: bool,
     may_request: bool,
 }
 
 impl Reach {
     /// A flow whose declaration is the same as `before` stays where it has latched.
     pub(super) fn new(leg: LegId, route: &LegRoute, before: Option<&Self>) -> Self {
-        let (media, floor) = match route.transport {
+        let (media, floor, fec) = match route.transport {
             Transport::Udp(udp) => {
-                let path = |peer: Peer, flow| {
-                    let from = Port { worker: route.home, flow };
-                    Destination::Udp(Path { address: peer.address, from })
+                let path = |address, flow| {
+                    Destination::Udp(Path { address, from: Port { worker: route.home, flow } })
                 };
                 let floor_port = if udp.is_multiplexed() { Flow::Media } else { Flow::Floor };
-                (path(udp.media, Flow::Media), udp.floor.map(|peer| path(peer, floor_port)))
+                let fec =
+                    udp.fec.map(|(protection, repair)| (protection, path(repair, Flow::Media)));
+                (
+                    path(udp.media.address, Flow::Media),
+                    udp.floor.map(|peer| path(peer.address, floor_port)),
+                    fec,
+                )
             }
-            Transport::Session => (Destination::Session(leg), Some(Destination::Session(leg))),
+            Transport::Session => {
+                (Destination::Session(leg), Some(Destination::Session(leg)), None)
+            }
         };
         let may_request = !route.participant.receive_only;
-        let mut reach =
-            Self { declared: route.transport, media, floor, muted: route.muted, may_request };
+        let mut reach = Self {
+            declared: route.transport,
+            media,
+            floor,
+            fec,
+            muted: route.muted,
+            on_bearer: route.on_bearer,
+            may_request,
+        };
         if let (Transport::Udp(udp), Some(before)) = (route.transport, before)
             && let Transport::Udp(was) = before.declared
         {
@@ -76,10 +96,15 @@ struct Announcement {
     message: Vec<u8>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(super) struct Audience {
     legs: HashMap<LegId, Reach>,
-    pub(super) listeners: Roster,
+    pub(super) outbox: Outbox,
+    pub(super) subchannels: Subchannels,
+    /// How many of the legs hear the call on a subchannel.
+    on_bearers: u64,
+    /// The latest Taken or Idle, until the subchannels have had it.
+    for_subchannels: Vec<u8>,
     /// By whether the leg may request the floor, since Taken says so.
     announcements: [Announcement; 2],
     /// The talker, who is left out of the announcement.
@@ -94,21 +119,26 @@ impl Audience {
     /// Adds, changes or with `None` removes a leg. Returns how it was reached before.
     pub(super) fn set(&mut self, leg: LegId, reach: Option<Reach>) -> Option<Reach> {
         self.enrol(leg, reach.as_ref());
-        match reach {
+        self.on_bearers += u64::from(reach.as_ref().is_some_and(|it| it.on_bearer));
+        let before = match reach {
             Some(reach) => self.legs.insert(leg, reach),
             None => self.legs.remove(&leg),
-        }
+        };
+        self.on_bearers -= u64::from(before.as_ref().is_some_and(|it| it.on_bearer));
+        before
     }
 
     pub(super) fn latch(&mut self, leg: LegId, flow: Flow, address: SocketAddr) {
-        if let Some(mut reach) = self.legs.remove(&leg) {
+        if let Some(mut reach) = self.legs.get(&leg).cloned() {
             reach.latch(flow, address);
             self.set(leg, Some(reach));
         }
     }
 
     fn enrol(&mut self, leg: LegId, reach: Option<&Reach>) {
-        self.listeners.set(leg, reach.filter(|reach| !reach.muted).map(|reach| reach.media));
+        let reach = reach.filter(|reach| !reach.on_bearer);
+        let media = reach.filter(|reach| !reach.muted).map(|reach| reach.media);
+        self.outbox.enrol(leg, media, reach.and_then(|reach| reach.fec));
         for (may_request, to) in [false, true].into_iter().zip(&mut self.announcements) {
             let reach = reach.filter(|reach| reach.may_request == may_request);
             to.roster.set(leg, reach.and_then(|reach| reach.floor));
@@ -119,9 +149,20 @@ impl Audience {
         self.legs.len()
     }
 
+    /// Sends a packet on the subchannels, and starts it on its way to the other listeners.
+    pub(super) fn start(&mut self, media: Media, cx: &mut Context<'_, impl Output>) {
+        if self.on_bearers > 0 {
+            let own = self.get(media.talker).is_some_and(|talker| talker.on_bearer);
+            cx.shared.stats.saved += self.on_bearers - u64::from(own);
+        }
+        self.subchannels.send_media(&media.packet, cx);
+        self.outbox.start(media, cx);
+    }
+
     /// How many legs have yet to be sent the latest Taken or Idle.
     pub(super) fn unannounced(&self) -> usize {
-        self.announcements.iter().map(|to| to.roster.unserved()).sum()
+        let legs: usize = self.announcements.iter().map(|to| to.roster.unserved()).sum();
+        legs + usize::from(!self.for_subchannels.is_empty())
     }
 
     pub(super) fn has_taken_to_send(&self) -> bool {
@@ -130,6 +171,10 @@ impl Audience {
 
     /// Sends the next slice of the announcement, and returns its size.
     pub(super) fn announce_slice(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
+        if !self.for_subchannels.is_empty() {
+            self.subchannels.announce(&self.for_subchannels, cx);
+            self.for_subchannels.clear();
+        }
         let pending = self.announcements.iter_mut().filter(|to| to.roster.unserved() > 0);
         pending.map(|to| cx.send(&to.message, to.roster.next(SLICE, self.talker))).sum()
     }
@@ -167,6 +212,11 @@ impl<O: Output> Outlet for Courier<'_, '_, O> {
     fn announce(&mut self, except: Option<LegId>, notice: Notice<'_>) {
         self.finish_short_announcement();
         self.audience.talker = except;
+        if self.audience.subchannels.len() > 0 {
+            // One copy serves all, so it cannot tell each listener whether they may ask.
+            let may_request = !notice.indicator.contains(Indicator::BROADCAST);
+            notice.encode(&mut self.audience.for_subchannels, self.cx.shared.ssrc, may_request);
+        }
         for (may_request, to) in [false, true].into_iter().zip(&mut self.audience.announcements) {
             to.roster.begin();
             if to.roster.unserved() > 0 {

@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::audience::{Audience, Courier, Reach};
+use super::outbox::Media;
 use super::schedule::{Booking, Precedence};
-use super::{Admitted, Context, Output, SLICE};
-use crate::floor::{Floor, Standing, Urgency, Verdict};
+use super::{Admitted, Context, Output};
+use crate::floor::{Floor, Standing, Verdict};
 use crate::ids::{CallId, LegId};
-use crate::packet::Packet;
 use crate::route::{CallRoute, LegRoute};
-use crate::stats::{DropReason, Latency};
-use crate::time::Time;
+use crate::stats::DropReason;
+use crate::time::{Time, earliest};
 use crate::wire::{self, Content};
 
 /// Media that waited this long for its turn is dropped: TS 22.179 allows 300 ms from mouth to
@@ -22,14 +22,6 @@ const STALE: Duration = Duration::from_millis(200);
 /// fewer than [`OWN_BACKLOG`] may add more, so a flood cannot crowd out the others.
 const WORKER_BACKLOG: usize = 16_384;
 const OWN_BACKLOG: usize = 8;
-
-struct Media {
-    packet: Packet,
-    talker: LegId,
-    urgency: Urgency,
-    arrived: Time,
-    queued: Time,
-}
 
 /// A leg between two calls.
 #[derive(Debug)]
@@ -43,8 +35,6 @@ pub(super) struct Call {
     priority: u8,
     floor: Floor,
     audience: Audience,
-    /// The packet that is going out, slice by slice.
-    current: Option<Media>,
     backlog: VecDeque<Media>,
     pub(super) booking: Booking,
 }
@@ -56,7 +46,6 @@ impl Call {
             priority: route.priority,
             floor: Floor::new(now, route.floor),
             audience: Audience::default(),
-            current: None,
             backlog: VecDeque::new(),
             booking: Booking::default(),
         }
@@ -76,6 +65,7 @@ impl Call {
 
     pub(super) fn configure(&mut self, route: CallRoute, cx: &mut Context<'_, impl Output>) {
         self.priority = route.priority;
+        self.audience.subchannels.configure(route.subchannels, cx);
         let (floor, now, mut out) = self.floor(cx);
         floor.set_policy(now, route.floor, &mut out);
     }
@@ -110,12 +100,15 @@ impl Call {
     }
 
     pub(super) fn expire(&mut self, cx: &mut Context<'_, impl Output>) {
+        self.audience.subchannels.expire(cx);
+        self.audience.outbox.expire(cx);
         let (floor, now, mut out) = self.floor(cx);
         floor.expire(now, &mut out);
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.floor.deadline()
+        let Audience { subchannels, outbox, .. } = &self.audience;
+        earliest([self.floor.deadline(), subchannels.deadline(), outbox.deadline()])
     }
 
     pub(super) fn receive(
@@ -180,7 +173,8 @@ impl Call {
     /// How pressing its output is, if it has any.
     pub(super) fn precedence(&self) -> Option<Precedence> {
         let floor_message = self.audience.unannounced() > 0;
-        let media = self.current.as_ref().or(self.backlog.front()).map(|media| media.urgency);
+        let media =
+            self.audience.outbox.urgency().or(self.backlog.front().map(|media| media.urgency));
         (floor_message || media.is_some()).then(|| Precedence {
             urgency: self.floor.urgency().max(media.unwrap_or_default()),
             floor_message,
@@ -191,32 +185,26 @@ impl Call {
     /// Sends one slice and returns its size. Taken goes before any media, and Idle after it, since
     /// a client that has heard Idle discards the end of the burst.
     pub(super) fn transmit(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
-        if self.current.is_none() {
+        let under_way = self.audience.outbox.urgency().is_some();
+        if !under_way {
             self.drop_stale(cx);
         }
-        let has_media = self.current.is_some() || !self.backlog.is_empty();
-        if !has_media || self.audience.has_taken_to_send() {
+        if !under_way && self.backlog.is_empty() || self.audience.has_taken_to_send() {
             return self.audience.announce_slice(cx);
         }
-        let listeners = &mut self.audience.listeners;
-        let media = match self.current.take() {
-            Some(media) => media,
-            None => {
-                let Some(media) = self.backlog.pop_front() else { return 0 };
-                cx.shared.backlog -= 1;
-                listeners.begin();
-                media
-            }
-        };
-        let copies = cx.send(&media.packet, listeners.next(SLICE, Some(media.talker)));
-        if listeners.unserved() > 0 {
-            self.current = Some(media);
-        } else {
-            let delay = cx.out.now().since(media.arrived);
-            cx.shared.stats.record(Latency::Forward, media.urgency, delay);
-            cx.shared.stats.forwarded += 1;
+        let mut copies = 0;
+        if let Some(media) = self.backlog.pop_front_if(|_| !under_way) {
+            cx.shared.backlog -= 1;
+            copies = self.audience.subchannels.len();
+            self.audience.start(media, cx);
         }
-        copies
+        copies + self.audience.outbox.send_slice(cx)
+    }
+
+    /// What still waits has no listener left, and only needs counting.
+    pub(super) fn release(&mut self, cx: &mut Context<'_, impl Output>) {
+        self.flush(cx);
+        self.audience.subchannels.release(cx);
     }
 
     /// Sends all that is waiting, so that legs which move to another call miss none of it.

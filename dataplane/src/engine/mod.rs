@@ -7,8 +7,11 @@ mod admission;
 mod audience;
 mod call;
 mod orders;
+mod outbox;
+mod protector;
 mod roster;
 mod schedule;
+mod subchannel;
 #[cfg(test)]
 mod tests;
 
@@ -20,8 +23,9 @@ use self::admission::Admission;
 use self::call::Call;
 pub(crate) use self::orders::{Arrival, Departure, Order};
 use self::schedule::Schedule;
+use crate::bearer::Downlink;
 use crate::ids::{CallId, LegId, WorkerId};
-use crate::packet::Packet;
+use crate::packet::{Packet, Pool};
 use crate::route::{Event, Flow};
 use crate::stats::{DropReason, Stats};
 use crate::time::Time;
@@ -92,6 +96,8 @@ pub(crate) trait Output {
     fn now(&mut self) -> Time;
     /// Sends `payload` to everyone in both lists, and counts each copy as sent or dropped.
     fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats);
+    /// Sends `payload` as IP multicast, and counts it in the same way.
+    fn multicast(&mut self, payload: &[u8], to: &Downlink, port: u16, stats: &mut Stats);
     /// Passes a packet to the worker that runs its call.
     fn hand_over(&mut self, worker: WorkerId, packet: Admitted) -> Result<(), DropReason>;
     /// Passes legs to the worker that runs their new call. They get there before any packet that
@@ -103,11 +109,16 @@ pub(crate) trait Output {
 
 /// What all the calls of a worker share.
 struct Shared {
+    worker: WorkerId,
     /// The sender of floor messages. It is the same for every call, so a regroup leaves it be.
     ssrc: Ssrc,
     stats: Stats,
     /// Where a reply is encoded.
     scratch: Vec<u8>,
+    /// Where a packet is wrapped for MB2-U.
+    tunnel: Vec<u8>,
+    /// For the packets that FEC makes.
+    pool: Pool,
     /// Media packets that wait, in all calls.
     backlog: usize,
 }
@@ -137,7 +148,6 @@ enum Place {
 }
 
 pub(crate) struct Engine {
-    id: WorkerId,
     admission: Admission,
     places: HashMap<LegId, Place>,
     calls: HashMap<CallId, Box<Call>>,
@@ -148,12 +158,19 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn new(id: WorkerId, ssrc: Ssrc) -> Self {
         Self {
-            id,
             admission: Admission::default(),
             places: HashMap::default(),
             calls: HashMap::default(),
             schedule: Schedule::default(),
-            shared: Shared { ssrc, stats: Stats::default(), scratch: Vec::new(), backlog: 0 },
+            shared: Shared {
+                worker: id,
+                ssrc,
+                stats: Stats::default(),
+                scratch: Vec::new(),
+                tunnel: Vec::new(),
+                pool: Pool::new(),
+                backlog: 0,
+            },
         }
     }
 

@@ -47,8 +47,7 @@ impl Engine {
                 self.with_call(now, id, out, |call, cx| call.configure(route, cx));
             }
             Order::RemoveCall(id) => {
-                // What still waits has no listener left, and only needs counting.
-                self.with_call(now, id, out, |call, cx| call.flush(cx));
+                self.with_call(now, id, out, |call, cx| call.release(cx));
                 self.calls.remove(&id);
             }
             Order::Admit(leg, transport, worker) => {
@@ -56,7 +55,7 @@ impl Engine {
                     Transport::Udp(udp) => self.admission.put(leg, udp),
                     Transport::Session => self.admission.forget(leg),
                 }
-                if worker != self.id {
+                if worker != self.shared.worker {
                     self.places.insert(leg, Place::There(worker));
                 }
             }
@@ -100,7 +99,11 @@ impl Engine {
             arrivals.entry(to).or_default().push(Arrival { leg, route, from });
         }
         for (worker, legs) in arrivals {
-            if worker == self.id { self.adopt(now, legs, out) } else { out.resettle(worker, legs) }
+            if worker == self.shared.worker {
+                self.adopt(now, legs, out)
+            } else {
+                out.resettle(worker, legs)
+            }
         }
         self.settle(now, left, out);
     }

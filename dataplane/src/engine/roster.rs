@@ -63,6 +63,10 @@ impl Roster {
         self.unserved = 0..self.legs.len();
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.legs.is_empty()
+    }
+
     pub(super) fn unserved(&self) -> usize {
         self.unserved.len()
     }

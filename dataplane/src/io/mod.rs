@@ -5,6 +5,7 @@ mod buffer_ring;
 mod clock;
 mod message;
 mod mmsg;
+mod multicast;
 mod sockets;
 mod uring;
 
@@ -17,6 +18,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::clock::Clock;
+pub(crate) use self::multicast::Multicast;
 pub(crate) use self::sockets::Sockets;
 use crate::engine::Destination;
 use crate::ids::WorkerId;

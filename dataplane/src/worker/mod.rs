@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::bearer::Downlink;
 use crate::engine::{Admitted, Arrival, Datagram, Destination, Engine, Order, Output};
 use crate::handle::Observer;
 use crate::ids::WorkerId;
-use crate::io::{Backend, Clock, Io, Received, Sockets};
+use crate::io::{Backend, Clock, Io, Multicast, Received, Sockets};
 use crate::mailbox::{Inbox, Letter, Mailbox, Parcel, Receipt};
 use crate::packet::Pool;
 use crate::route::Event;
@@ -34,6 +35,7 @@ pub(crate) struct Commons {
 /// The real world, as an engine's [`Output`].
 struct World {
     backend: Box<dyn Backend>,
+    multicast: Multicast,
     commons: Arc<Commons>,
     /// That of the orders being obeyed, which legs take along to another worker.
     receipt: Option<Receipt>,
@@ -60,6 +62,10 @@ impl Output for World {
         } else {
             stats.count_drops(DropReason::SendBufferFull, copies);
         }
+    }
+
+    fn multicast(&mut self, payload: &[u8], to: &Downlink, port: u16, stats: &mut Stats) {
+        self.multicast.send(payload, to, port, stats);
     }
 
     fn hand_over(&mut self, worker: WorkerId, packet: Admitted) -> Result<(), DropReason> {
@@ -102,7 +108,12 @@ impl Worker {
         Ok(Self {
             id,
             engine: Engine::new(id, commons.ssrc),
-            world: World { backend, commons, receipt: None },
+            world: World {
+                backend,
+                multicast: Multicast::new(commons.sockets.addresses()),
+                commons,
+                receipt: None,
+            },
             inbox,
             clock: Clock::default(),
             batch: Vec::new(),

@@ -14,7 +14,7 @@ use crate::testing::*;
 use crate::time::Time;
 use crate::wire::Ssrc;
 use crate::wire::floor::Kind;
-use crate::{Command, DropReason, Event, Flow, LegId, Stats, Transport, WorkerId};
+use crate::{Command, Downlink, DropReason, Event, Flow, LegId, Stats, Transport, WorkerId};
 
 const WORKERS: u16 = 3;
 const MS: Duration = Duration::from_millis(1);
@@ -44,6 +44,7 @@ fn join(call: u64, legs: impl IntoIterator<Item = u64>) -> impl Iterator<Item = 
 struct Wire {
     now: Time,
     sent: Vec<(Destination, Vec<u8>)>,
+    multicast: Vec<(SocketAddr, Vec<u8>)>,
     events: Vec<Event>,
     handed_over: [Vec<Admitted>; WORKERS as usize],
     arrivals: [Vec<Vec<Arrival>>; WORKERS as usize],
@@ -59,6 +60,11 @@ impl Output for Wire {
     fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
         stats.sent += (to[0].len() + to[1].len()) as u64;
         self.sent.extend(to.into_iter().flatten().map(|to| (*to, payload.to_vec())));
+    }
+
+    fn multicast(&mut self, payload: &[u8], to: &Downlink, port: u16, stats: &mut Stats) {
+        stats.sent += 1;
+        self.multicast.push((SocketAddr::new(to.address, port), payload.to_vec()));
     }
 
     fn hand_over(&mut self, worker: WorkerId, packet: Admitted) -> Result<(), DropReason> {

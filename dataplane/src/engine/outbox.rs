@@ -1,0 +1,173 @@
+//! A call's unicast listeners, and the packets that are on their way to them, slice by slice.
+//!
+//! Legs that asked for the same FEC share one encoder, so its cost does not grow with them.
+
+use std::collections::VecDeque;
+
+use super::protector::{MEDIA_FLOW, Protector};
+use super::roster::Roster;
+use super::{Context, Destination, Output, SLICE};
+use crate::bearer::Protection;
+use crate::floor::Urgency;
+use crate::ids::LegId;
+use crate::packet::{Packet, Pool};
+use crate::stats::Latency;
+use crate::time::{Time, earliest};
+
+/// A talker's packet.
+pub(super) struct Media {
+    pub(super) packet: Packet,
+    pub(super) talker: LegId,
+    pub(super) urgency: Urgency,
+    pub(super) arrived: Time,
+    pub(super) queued: Time,
+}
+
+/// Who gets a packet.
+#[derive(Clone, Copy)]
+enum List {
+    /// With the time when the packet arrived, since this pass ends its forwarding.
+    Plain(Time),
+    Source(Protection),
+    Repair(Protection),
+}
+
+/// One packet for one list.
+struct Pass {
+    packet: Packet,
+    to: List,
+    talker: Option<LegId>,
+    begun: bool,
+}
+
+struct Protected {
+    protector: Protector,
+    source: Roster,
+    repair: Roster,
+}
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    plain: Roster,
+    protected: Vec<Protected>,
+    passes: VecDeque<Pass>,
+    /// Of the latest media.
+    talker: Option<LegId>,
+    urgency: Urgency,
+}
+
+/// Queues what an encoder puts out.
+fn queue(
+    passes: &mut VecDeque<Pass>,
+    pool: &Pool,
+    of: Protection,
+    talker: Option<LegId>,
+) -> impl FnMut(Option<u8>, &[u8]) {
+    move |flow, bytes| {
+        let to = if flow.is_some() { List::Source(of) } else { List::Repair(of) };
+        passes.extend(pool.copy_with_overhead(bytes).map(|packet| Pass {
+            packet,
+            to,
+            talker,
+            begun: false,
+        }));
+    }
+}
+
+impl Outbox {
+    /// Says where a leg's media goes, if anywhere, and with which FEC and repair address.
+    pub(super) fn enrol(
+        &mut self,
+        leg: LegId,
+        media: Option<Destination>,
+        fec: Option<(Protection, Destination)>,
+    ) {
+        self.plain.set(leg, media.filter(|_| fec.is_none()));
+        let fec = fec.filter(|_| media.is_some());
+        if let Some((wanted, _)) = fec
+            && !self.protected.iter().any(|it| it.protector.protection == wanted)
+        {
+            let (source, repair) = Default::default();
+            self.protected.push(Protected { protector: Protector::new(wanted), source, repair });
+        }
+        self.protected.retain_mut(|it| {
+            let repair =
+                fec.filter(|(wanted, _)| *wanted == it.protector.protection).map(|it| it.1);
+            it.source.set(leg, repair.and(media));
+            it.repair.set(leg, repair);
+            !it.source.is_empty()
+        });
+    }
+
+    /// The urgency of what is going out, if anything is.
+    pub(super) fn urgency(&self) -> Option<Urgency> {
+        (!self.passes.is_empty()).then_some(self.urgency)
+    }
+
+    pub(super) fn start(&mut self, media: Media, cx: &mut Context<'_, impl Output>) {
+        // A talker gets none of the blocks that hold its own voice, so a block has only one talker.
+        let (talker, before) = (Some(media.talker), self.talker);
+        for Protected { protector, .. } in &mut self.protected {
+            let (pool, of) = (&cx.shared.pool, protector.protection);
+            if talker != before {
+                protector.close(queue(&mut self.passes, pool, of, before));
+            }
+            protector.push(
+                cx.now,
+                MEDIA_FLOW,
+                &media.packet,
+                queue(&mut self.passes, pool, of, talker),
+            );
+        }
+        (self.talker, self.urgency) = (talker, media.urgency);
+        self.passes.push_back(Pass {
+            packet: media.packet,
+            to: List::Plain(media.arrived),
+            talker,
+            begun: false,
+        });
+    }
+
+    /// Sends one slice, and returns its size.
+    pub(super) fn send_slice(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
+        let Some(pass) = self.passes.front_mut() else { return 0 };
+        let mut protected = self.protected.iter_mut();
+        let roster = match pass.to {
+            List::Plain(_) => Some(&mut self.plain),
+            List::Source(of) => {
+                protected.find(|it| it.protector.protection == of).map(|it| &mut it.source)
+            }
+            List::Repair(of) => {
+                protected.find(|it| it.protector.protection == of).map(|it| &mut it.repair)
+            }
+        };
+        let mut copies = 0;
+        if let Some(roster) = roster {
+            if !std::mem::replace(&mut pass.begun, true) {
+                roster.begin();
+            }
+            copies = cx.send(&pass.packet, roster.next(SLICE, pass.talker));
+            if roster.unserved() > 0 {
+                return copies;
+            }
+        }
+        if let List::Plain(arrived) = pass.to {
+            let delay = cx.out.now().since(arrived);
+            cx.shared.stats.record(Latency::Forward, self.urgency, delay);
+            cx.shared.stats.forwarded += 1;
+        }
+        self.passes.pop_front();
+        copies
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        earliest(self.protected.iter().map(|it| it.protector.deadline()))
+    }
+
+    pub(super) fn expire(&mut self, cx: &mut Context<'_, impl Output>) {
+        for Protected { protector, .. } in &mut self.protected {
+            let send = queue(&mut self.passes, &cx.shared.pool, protector.protection, self.talker);
+            protector.expire(cx.now, send);
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! A call on multicast bearers: one copy of its media, and the messages of TS 24.380 clause 10
+//! that tell clients where to find it.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::protector::{FLOOR_FLOW, MEDIA_FLOW, Protector};
+use super::{Context, Destination, Output, Path, Port};
+use crate::bearer::{Exit, SubchannelPorts, SubchannelRoute};
+use crate::route::Flow;
+use crate::stats::DropReason;
+use crate::time::{Time, earliest};
+use crate::wire::mbms::{self, Field, Kind, Stream};
+
+/// T16.
+const MAP_REPEAT: Duration = Duration::from_millis(500);
+/// T17 and C17.
+const UNMAP_REPEAT: Duration = Duration::from_millis(200);
+const UNMAP_SENDS: u8 = 3;
+
+#[derive(Debug)]
+struct Subchannel {
+    route: SubchannelRoute,
+    protector: Option<Protector>,
+    /// When Map, or Unmap, is next sent.
+    repeat_at: Time,
+    /// How often Unmap has been sent, once the call is leaving.
+    unmaps: Option<u8>,
+}
+
+fn emit(route: &SubchannelRoute, port: u16, payload: &[u8], cx: &mut Context<'_, impl Output>) {
+    let Exit::Tunnel(source, bmsc) = route.downlink.exit else {
+        return cx.out.multicast(payload, &route.downlink, port, &mut cx.shared.stats);
+    };
+    let mut inner = std::mem::take(&mut cx.shared.tunnel);
+    if route
+        .downlink
+        .encapsulate(SocketAddr::new(source, port), port, payload, &mut inner)
+        .is_some()
+    {
+        let from = Port { worker: cx.shared.worker, flow: Flow::Media };
+        cx.send(&inner, [&[Destination::Udp(Path { address: bmsc, from })], &[]]);
+    } else {
+        cx.shared.stats.count_drops(DropReason::SendFailed, 1);
+    }
+    cx.shared.tunnel = inner;
+}
+
+/// Sends what an encoder puts out, each flow to its port.
+fn by_flow(
+    route: &SubchannelRoute,
+    cx: &mut Context<'_, impl Output>,
+) -> impl FnMut(Option<u8>, &[u8]) {
+    let SubchannelPorts { media, floor, repair } = route.ports;
+    move |flow, packet| {
+        let port = flow.map_or(repair, |flow| if flow == FLOOR_FLOW { floor } else { media });
+        cx.shared.stats.multicast += 1;
+        emit(route, port, packet, cx);
+    }
+}
+
+impl Subchannel {
+    fn is_at(&self, route: &SubchannelRoute) -> bool {
+        let own = &self.route;
+        (own.tmgi, own.ports, &own.downlink) == (route.tmgi, route.ports, &route.downlink)
+    }
+
+    fn change(&mut self, route: SubchannelRoute, cx: &mut Context<'_, impl Output>) {
+        match (&mut self.protector, route.protection) {
+            (Some(protector), Some(wanted)) => protector.change(wanted, by_flow(&self.route, cx)),
+            (_, wanted) => {
+                self.close_block(cx);
+                self.protector = wanted.map(Protector::new);
+            }
+        }
+        let is_news = self.unmaps.take().is_some() || route.groups != self.route.groups;
+        self.route = route;
+        if is_news {
+            self.signal(cx);
+        }
+    }
+
+    /// Media goes on until the second Unmap, by when every listener is back on unicast.
+    fn send(&mut self, flow: u8, packet: &[u8], cx: &mut Context<'_, impl Output>) {
+        let now = cx.now;
+        match self.protector.as_mut().filter(|it| flow == MEDIA_FLOW || it.protection.floor) {
+            _ if self.unmaps > Some(1) => {}
+            Some(protector) => protector.push(now, flow, packet, by_flow(&self.route, cx)),
+            None => by_flow(&self.route, cx)(Some(flow), packet),
+        }
+    }
+
+    fn close_block(&mut self, cx: &mut Context<'_, impl Output>) {
+        self.protector.iter_mut().for_each(|protector| protector.close(by_flow(&self.route, cx)));
+    }
+
+    /// Sends Map or Unmap for each group, and starts the timer of the next.
+    fn signal(&mut self, cx: &mut Context<'_, impl Output>) {
+        let (route, ssrc) = (&self.route, cx.shared.ssrc);
+        let SubchannelPorts { media, floor, .. } = route.ports;
+        let subchannel = mbms::Subchannel {
+            address: route.downlink.address,
+            media: Stream { m_line: SubchannelRoute::AUDIO_LINE, port: media },
+            floor: (floor != media)
+                .then_some(Stream { m_line: SubchannelRoute::FLOOR_LINE, port: floor }),
+        };
+        let mut message = std::mem::take(&mut cx.shared.scratch);
+        let mut send = |kind, port, fields: &[Field<'_>]| {
+            message.clear();
+            mbms::encode(&mut message, kind, ssrc, fields.iter().copied());
+            emit(route, port, &message, cx);
+        };
+        for (nth, group) in route.groups.iter().map(|id| Field::GroupId(id)).enumerate() {
+            if self.unmaps.is_some() {
+                send(Kind::UnmapGroupToBearer, floor, &[group]);
+                continue;
+            }
+            let fields = [group, Field::Tmgi(route.tmgi), Field::Subchannel(subchannel)];
+            send(Kind::MapGroupToBearer, route.general_port, &fields);
+            if route.paging && nth == 0 {
+                send(Kind::ApplicationPaging, route.general_port, &[group]);
+            }
+        }
+        cx.shared.scratch = message;
+        self.unmaps = self.unmaps.map(|sent| sent + 1);
+        self.repeat_at = cx.now + self.unmaps.map_or(MAP_REPEAT, |_| UNMAP_REPEAT);
+    }
+
+    fn unmap(&mut self, cx: &mut Context<'_, impl Output>) {
+        if self.unmaps.is_none() {
+            self.unmaps = Some(0);
+            self.signal(cx);
+        }
+    }
+}
+
+/// All of one call's subchannels.
+#[derive(Debug, Default)]
+pub(super) struct Subchannels(Vec<Subchannel>);
+
+impl Subchannels {
+    pub(super) fn configure(
+        &mut self,
+        routes: Vec<SubchannelRoute>,
+        cx: &mut Context<'_, impl Output>,
+    ) {
+        let unwanted = self.0.iter_mut().filter(|it| !routes.iter().any(|route| it.is_at(route)));
+        unwanted.for_each(|subchannel| subchannel.unmap(cx));
+        for route in routes {
+            if let Some(known) = self.0.iter_mut().find(|it| it.is_at(&route)) {
+                known.change(route, cx);
+                continue;
+            }
+            // A repeat of Unmap on the same ports would undo this Map.
+            let superseded = |it: &Subchannel| {
+                (it.route.tmgi, it.route.ports.floor) == (route.tmgi, route.ports.floor)
+            };
+            self.0.retain(|it| !superseded(it));
+            let protector = route.protection.map(Protector::new);
+            self.0
+                .push_mut(Subchannel { route, protector, repeat_at: cx.now, unmaps: None })
+                .signal(cx);
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn send_media(&mut self, packet: &[u8], cx: &mut Context<'_, impl Output>) {
+        self.0.iter_mut().for_each(|subchannel| subchannel.send(MEDIA_FLOW, packet, cx));
+    }
+
+    /// Sends Taken or Idle. The burst before it is over, so its last block need not wait.
+    pub(super) fn announce(&mut self, message: &[u8], cx: &mut Context<'_, impl Output>) {
+        for subchannel in &mut self.0 {
+            subchannel.close_block(cx);
+            subchannel.send(FLOOR_FLOW, message, cx);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        let timers = |it: &Subchannel| {
+            [Some(it.repeat_at), it.protector.as_ref().and_then(Protector::deadline)]
+        };
+        earliest(self.0.iter().flat_map(timers))
+    }
+
+    pub(super) fn expire(&mut self, cx: &mut Context<'_, impl Output>) {
+        let now = cx.now;
+        self.0.retain_mut(|subchannel| {
+            if let Some(protector) = &mut subchannel.protector {
+                protector.expire(now, by_flow(&subchannel.route, cx));
+            }
+            if subchannel.repeat_at <= now {
+                subchannel.signal(cx);
+            }
+            subchannel.unmaps < Some(UNMAP_SENDS)
+        });
+    }
+
+    /// The call is over, and Unmap is sent once.
+    pub(super) fn release(&mut self, cx: &mut Context<'_, impl Output>) {
+        for mut subchannel in self.0.drain(..) {
+            subchannel.close_block(cx);
+            subchannel.unmap(cx);
+        }
+    }
+}
