@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use mcx_control::Network;
-use mcx_dataplane::{Config, Dataplane, Flow, WorkerId};
+use mcx_dataplane::{Config, Dataplane, Downlink, Flow, WorkerId};
 
 pub(crate) struct Host {
     bound: Vec<IpAddr>,
@@ -56,6 +56,10 @@ impl Network for Host {
             }
             _ => format!("it cannot be reached from `media.bind` {bound}: {error}"),
         })
+    }
+
+    fn multicast_objection(&self, downlink: &Downlink) -> Option<String> {
+        Dataplane::probe(&self.bound, downlink).err().map(|error| error.to_string())
     }
 
     fn local_address(&self, worker: WorkerId, flow: Flow, peer: SocketAddr) -> Option<SocketAddr> {

@@ -154,7 +154,9 @@ impl Settings {
     pub(crate) fn control(&self) -> mcx_control::Config {
         let (calls, mut config) = (&self.calls, mcx_control::Config::default());
         config.domain = self.domain.clone();
-        config.workers = self.dataplane().workers;
+        let media = self.dataplane();
+        (config.workers, config.addresses) =
+            (media.workers, [media.advertise, media.bind].concat());
         config.max_legs = calls.max_legs.map_or(config.max_legs, |it| it.0 as usize);
         config.max_calls = calls.max_calls.map_or(config.max_calls, |it| it.0 as usize);
         let timeout = calls.answer_timeout_ms.map(|it| Duration::from_millis(it.0.into()));

@@ -1,10 +1,10 @@
 //! What the operator fixes at start-up.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use mcx_dataplane::{Flow, WorkerId};
+use mcx_dataplane::{Downlink, Flow, WorkerId};
 
 use crate::ids::Domain;
 
@@ -16,6 +16,8 @@ pub struct Config {
     pub domain: Domain,
     /// How many workers the data plane has.
     pub workers: u16,
+    /// The router's own addresses, which packets that are tunnelled to a BM-SC claim to come from.
+    pub addresses: Vec<IpAddr>,
     /// The most legs at once. Past it, priority decides who is admitted.
     pub max_legs: usize,
     /// The same for calls.
@@ -31,6 +33,7 @@ impl Default for Config {
         Self {
             domain: Domain::default(),
             workers: 1,
+            addresses: Vec::new(),
             max_legs: 1_000_000,
             max_calls: 100_000,
             role_priorities: BTreeMap::new(),
@@ -43,6 +46,10 @@ impl Default for Config {
 pub trait Network: Send {
     /// Why packets must not or cannot be sent to `peer`, if so.
     fn objection(&self, peer: SocketAddr) -> Option<String>;
+    /// Why a bearer's packets cannot be sent as IP multicast, if so.
+    fn multicast_objection(&self, _downlink: &Downlink) -> Option<String> {
+        None
+    }
     /// The address under which `peer` reaches one of a worker's ports.
     fn local_address(&self, worker: WorkerId, flow: Flow, peer: SocketAddr) -> Option<SocketAddr>;
 }

@@ -73,13 +73,22 @@ pub struct Control {
     routes: Routes,
     /// The next serial number, for legs, calls and the like.
     serial: u64,
+    /// The time of the latest request.
+    latest: Timestamp,
 }
 
 impl Control {
     /// A system with nothing in it.
     pub fn new(config: Config, network: Box<dyn Network>) -> Self {
         let routes = Routes::new(config.workers);
-        Self { config, network, facts: Facts::default(), routes, serial: 1 }
+        Self {
+            config,
+            network,
+            facts: Facts::default(),
+            routes,
+            serial: 1,
+            latest: Timestamp::default(),
+        }
     }
 
     /// Takes in a stored [`Entry`]. They may come in any order; [`Request::Start`] follows.
@@ -94,7 +103,8 @@ impl Control {
 
     /// Carries out a request.
     pub fn handle(&mut self, now: Timestamp, actor: &Actor, request: Request) -> Outcome {
-        let Self { config, network, facts, routes, serial } = self;
+        self.latest = now;
+        let Self { config, network, facts, routes, serial, .. } = self;
         let mut work = Transaction::new(now, config, &**network, facts, routes, serial);
         let reply = work.act_as(actor).and_then(|()| work.carry_out(request));
         if reply.is_err() {
@@ -119,7 +129,7 @@ impl Control {
             }
             undo.push(before);
         }
-        past.ended = routes.update(config, facts, touched, &mut effects);
+        past.ended = routes.update(now, config, facts, touched, &mut effects);
         let reply = reply.map(|reply| routes.complete(reply));
         Outcome {
             created: created && reply.is_ok(),
@@ -140,12 +150,13 @@ impl Control {
             touched.note(&self.facts, before);
             touched.note(&self.facts, &after);
         }
-        self.routes.update(&self.config, &self.facts, touched, &mut effects);
+        self.routes.update(self.latest, &self.config, &self.facts, touched, &mut effects);
         effects.commands
     }
 
     /// When [`Request::Tick`] next has work.
     pub fn deadline(&self) -> Option<Timestamp> {
-        self.facts.index.deadlines.first().map(|(at, _)| *at)
+        let due = self.facts.index.deadlines.first().map(|(at, _)| *at);
+        due.into_iter().chain(self.routes.carriers.deadline()).min()
     }
 }

@@ -4,8 +4,12 @@ use mcx_dataplane::{LegId, Urgency};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::ids::{AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, UserId};
-use crate::model::{AffiliationResult, Alert, Negotiation, PrivateCall, Regroup, Service};
+use crate::ids::{
+    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, Tmgi, UserId,
+};
+use crate::model::{
+    AffiliationResult, Alert, Announcement, Mapping, Negotiation, PrivateCall, Regroup, Service,
+};
 
 /// An event, and the users whose clients are told. Operators are told of every event.
 #[derive(Clone, Debug, PartialEq)]
@@ -186,6 +190,27 @@ pub enum Event {
     /// It is over.
     #[non_exhaustive]
     PrivateCallEnded { id: PrivateCallId, cause: Cause },
+    /// A bearer was made or changed, or granted or taken away by the BM-SC.
+    #[non_exhaustive]
+    BearerChanged { tmgi: Tmgi },
+    /// A bearer is gone.
+    #[non_exhaustive]
+    BearerRemoved { tmgi: Tmgi },
+    /// A client may listen to a bearer. It replaces any earlier announcement of that bearer.
+    BearerAnnounced(Announcement),
+    /// It no longer may, and is back on unicast.
+    #[non_exhaustive]
+    BearerWithdrawn { tmgi: Tmgi },
+    /// A bearer is suspended and all its listeners are on unicast, or that is over.
+    #[non_exhaustive]
+    BearerSuspension { tmgi: Tmgi, suspended: bool },
+    /// A listener is to report when a bearer is suspended or resumed, or no longer is.
+    #[non_exhaustive]
+    SuspensionReporting { tmgi: Tmgi, user: UserId, report: bool },
+    /// A bearer carries a call. Clients learn that from Map Group To Bearer instead.
+    GroupMapped(Mapping),
+    /// It no longer does.
+    GroupUnmapped(Mapping),
     /// A user holds a functional alias.
     #[non_exhaustive]
     AliasActivated { alias: AliasId, user: UserId },

@@ -256,6 +256,47 @@ serial_ids! {
     SessionId,
 }
 
+/// A temporary mobile group identity, which names a bearer: a service ID and a PLMN, as 12 hex digits.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema,
+)]
+#[serde(into = "String", try_from = "String")]
+#[schema(value_type = String)]
+pub struct Tmgi(pub [u8; 6]);
+
+impl Qualify for Tmgi {}
+
+impl FromStr for Tmgi {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let digits = text.len() == 12 && text.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let number = u64::from_str_radix(text, 16).ok().filter(|_| digits);
+        let [_, _, octets @ ..] = number.ok_or("a TMGI is 12 hexadecimal digits")?.to_be_bytes();
+        Ok(Self(octets))
+    }
+}
+
+impl fmt::Display for Tmgi {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|octet| write!(f, "{octet:02x}"))
+    }
+}
+
+impl TryFrom<String> for Tmgi {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<Tmgi> for String {
+    fn from(tmgi: Tmgi) -> Self {
+        tmgi.to_string()
+    }
+}
+
 /// Milliseconds since 1970, UTC.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,

@@ -25,7 +25,7 @@ pub use event::{Cause, Event, Notice};
 pub use facts::{Entry, LoadError};
 pub use ids::{
     AliasId, AreaId, CredentialId, Domain, GroupId, IdError, NegotiationId, PrivateCallId,
-    SessionId, Timestamp, UserId,
+    SessionId, Timestamp, Tmgi, UserId,
 };
 pub use refusal::{Code, Refusal};
 pub use request::{Reply, Request};

@@ -5,14 +5,15 @@ use serde::Serialize;
 
 use crate::event::Event;
 use crate::ids::{
-    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, Qualify, SessionId,
+    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, Qualify, SessionId, Tmgi,
     UserId,
 };
 use crate::model::{
-    Activation, Affiliation, AffiliationChange, Alert, AlertArea, AlertRequest, Alias, Answer,
-    CallView, ChangeReport, Condition, Credential, Declaration, Digest, Fleet, FleetOptions,
-    FleetReport, Group, Join, LegChange, LegView, Member, Negotiation, Page, Paging, Position,
-    PrivateCall, PrivateCallSetup, Regroup, ServiceChoice, User,
+    Activation, Affiliation, AffiliationChange, Alert, AlertArea, AlertRequest, Alias,
+    Announcement, Answer, Bearer, CallView, ChangeReport, Condition, Coverage, Credential,
+    Declaration, Digest, Fleet, FleetOptions, FleetReport, Grant, Group, Join, LegChange, LegView,
+    Listener, Mapping, Member, Negotiation, Page, Paging, Pin, Position, PrivateCall,
+    PrivateCallSetup, Regroup, ServiceChoice, User,
 };
 use crate::refusal::Result;
 use crate::transaction::{Access, Transaction};
@@ -52,8 +53,29 @@ requests! {
         Connect => connect(session: SessionId, digest: Digest),
         /// Forgets a client, and ends its legs.
         Disconnect => disconnect(session: SessionId),
+        /// Takes note that the BM-SC has activated a dynamic bearer, or with `None` that it is down.
+        GrantBearer => grant_bearer(tmgi: Tmgi, grant: Option<Grant>),
     }
     Administrator {
+        /// Creates or replaces a multicast bearer.
+        PutBearer => put_bearer(tmgi: Tmgi, bearer: Bearer),
+        /// Removes one. Its listeners go back to unicast.
+        RemoveBearer => remove_bearer(tmgi: Tmgi),
+        /// Gives one.
+        GetBearer => get_bearer(tmgi: Tmgi),
+        /// Lists them.
+        ListBearers => list_bearers(paging: Paging),
+        /// Keeps a group on a bearer.
+        PinGroup => pin_group(tmgi: Tmgi, group: GroupId, pin: Pin),
+        /// Leaves it to the router again.
+        UnpinGroup => unpin_group(tmgi: Tmgi, group: GroupId),
+        /// Gives a group's place on a bearer.
+        GetMapping => get_mapping(tmgi: Tmgi, group: GroupId),
+        /// Lists the groups on a bearer.
+        ListMappings => list_mappings(tmgi: Tmgi),
+        /// Lists who listens to a bearer.
+        ListListeners => list_listeners(tmgi: Tmgi, paging: Paging),
+
         /// Creates or replaces a user.
         PutUser => put_user(id: UserId, user: User),
         /// Removes a user, with all that is theirs.
@@ -171,6 +193,19 @@ requests! {
         /// Lists a user's legs, by presentation priority.
         ListUserLegs => list_user_legs(user: UserId),
 
+        /// Reports whether a user hears a bearer, or that it is suspended.
+        ReportListening => report_listening(tmgi: Tmgi, user: UserId, report: Listener),
+        /// Gives what a user last reported.
+        GetListener => get_listener(tmgi: Tmgi, user: UserId),
+        /// Puts a user back on unicast.
+        RemoveListener => remove_listener(tmgi: Tmgi, user: UserId),
+        /// Gives a bearer's announcement.
+        GetAnnouncement => get_announcement(tmgi: Tmgi),
+        /// Reports which service areas a user is in.
+        PutCoverage => put_coverage(user: UserId, coverage: Coverage),
+        /// Gives them.
+        GetCoverage => get_coverage(user: UserId),
+
         /// Starts a private call.
         StartPrivateCall => start_private_call(setup: PrivateCallSetup),
         /// Accepts or rejects one that rings.
@@ -245,6 +280,14 @@ replies! {
     PrivateCalls(Page<PrivateCall>),
     Alias(Alias),
     Aliases(Page<Alias>),
+    Bearer(Bearer),
+    Bearers(Page<Bearer>),
+    Mapping(Mapping),
+    Mappings(Page<Mapping>),
+    Listener(Listener),
+    Listeners(Page<Listener>),
+    Announcement(Announcement),
+    Coverage(Coverage),
     Fleet(Fleet),
     FleetReport(FleetReport),
 }

@@ -6,12 +6,12 @@ use axum::body::Bytes;
 use axum::extract::Query;
 use axum::http::Uri;
 use mcx_control::model::{
-    Activation, AffiliationChange, AlertArea, AlertRequest, Alias, Answer, Declaration, Fleet,
-    FleetOptions, Group, Join, LegChange, Member, Paging, Position, PrivateCallSetup, Regroup,
-    ServiceChoice, User,
+    Activation, AffiliationChange, AlertArea, AlertRequest, Alias, Answer, Bearer, Coverage,
+    Declaration, Fleet, FleetOptions, Group, Join, LegChange, Listener, Member, Paging, Pin,
+    Position, PrivateCallSetup, Regroup, ServiceChoice, User,
 };
 use mcx_control::{
-    AliasId, AreaId, Code, CredentialId, GroupId, NegotiationId, PrivateCallId, UserId,
+    AliasId, AreaId, Code, CredentialId, GroupId, NegotiationId, PrivateCallId, Tmgi, UserId,
 };
 use mcx_dataplane::{LegId, Urgency};
 use serde::de::DeserializeOwned;
@@ -92,7 +92,7 @@ macro_rules! from_path {
     )*};
 }
 
-from_path!(Invalid: UserId, GroupId, AliasId, AreaId, Urgency);
+from_path!(Invalid: UserId, GroupId, AliasId, AreaId, Urgency, Tmgi);
 from_path!(NotFound: LegId, PrivateCallId, NegotiationId, CredentialId);
 
 macro_rules! from_query {
@@ -129,6 +129,7 @@ macro_rules! from_body {
 
 from_body!(User, Group, Member, AffiliationChange, Answer, Position, AlertArea, AlertRequest);
 from_body!(Declaration, Regroup, Join, LegChange, PrivateCallSetup, Alias, Activation);
+from_body!(Bearer, Pin, Listener, Coverage);
 from_body!(Fleet: LARGEST_FLEET);
 
 /// Some clients cannot send a body with `DELETE`, so `?service=` does as well.

@@ -39,6 +39,12 @@ impl Collector for Snapshot {
                 stats.forwarded,
             ),
             ("floor_messages", "Floor messages handled", stats.floor),
+            (
+                "packets_multicast",
+                "Media, floor and repair packets sent on bearers",
+                stats.multicast,
+            ),
+            ("packets_saved", "Unicast copies that listeners on bearers did not need", stats.saved),
         ] {
             ConstCounter::new(count).encode(out.encode_descriptor(
                 name,

@@ -6,8 +6,9 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json, Router};
 use mcx_control::model::{
-    Affiliation, Alert, AlertArea, Alias, CallView, ChangeReport, Condition, Credential, Fleet,
-    FleetReport, Group, LegView, Member, Negotiation, Page, Position, PrivateCall, Regroup, User,
+    Affiliation, Alert, AlertArea, Alias, Announcement, Bearer, CallView, ChangeReport, Condition,
+    Coverage, Credential, Fleet, FleetReport, Group, LegView, Listener, Mapping, Member,
+    Negotiation, Page, Position, PrivateCall, Regroup, User,
 };
 use mcx_control::{Actor, Code, Event, Reply, Request, UserId};
 use serde::Serialize;
@@ -98,6 +99,22 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         "DELETE /v1/aliases/{alias}" => RemoveAlias => Nothing, "Remove a functional alias";
         "PUT /v1/aliases/{alias}/activations/{user}" => ActivateAlias => Alias, "Activate or take over an alias";
         "DELETE /v1/aliases/{alias}/activations/{user}" => DeactivateAlias => Nothing, "Deactivate an alias";
+
+        "GET /v1/bearers" => ListBearers => Page<Bearer>, "List the multicast bearers";
+        "GET /v1/bearers/{tmgi}" => GetBearer => Bearer, "Get a bearer";
+        "PUT /v1/bearers/{tmgi}" => PutBearer => Bearer, "Create or replace a bearer";
+        "DELETE /v1/bearers/{tmgi}" => RemoveBearer => Nothing, "Remove a bearer";
+        "GET /v1/bearers/{tmgi}/announcement" => GetAnnouncement => Announcement, "Get a bearer's announcement";
+        "GET /v1/bearers/{tmgi}/groups" => ListMappings => Page<Mapping>, "List the groups on a bearer";
+        "GET /v1/bearers/{tmgi}/groups/{group}" => GetMapping => Mapping, "Get a group's place on a bearer";
+        "PUT /v1/bearers/{tmgi}/groups/{group}" => PinGroup => Mapping, "Pin a group to a bearer";
+        "DELETE /v1/bearers/{tmgi}/groups/{group}" => UnpinGroup => Nothing, "Unpin a group";
+        "GET /v1/bearers/{tmgi}/listeners" => ListListeners => Page<Listener>, "List who listens to a bearer";
+        "GET /v1/bearers/{tmgi}/listeners/{user}" => GetListener => Listener, "Get a listening status";
+        "PUT /v1/bearers/{tmgi}/listeners/{user}" => ReportListening => Listener, "Report a listening status";
+        "DELETE /v1/bearers/{tmgi}/listeners/{user}" => RemoveListener => Nothing, "Put a listener back on unicast";
+        "GET /v1/users/{user}/coverage" => GetCoverage => Coverage, "Get the service areas that a user is in";
+        "PUT /v1/users/{user}/coverage" => PutCoverage => Coverage, "Report them";
 
         "GET /v1/fleet" => ExportFleet => Fleet, "Export the directory";
         "PUT /v1/fleet" => ApplyFleet => FleetReport, "Apply a directory: all of it, or nothing";

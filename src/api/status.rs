@@ -48,6 +48,10 @@ struct Packets {
     forwarded: u64,
     /// Floor messages handled.
     floor: u64,
+    /// Media, floor and repair packets sent on bearers.
+    multicast: u64,
+    /// Unicast copies of media that listeners on bearers did not need.
+    saved: u64,
 }
 
 /// Asks every worker, off the API's threads.
@@ -73,14 +77,24 @@ pub(super) async fn stats(
     Extension(actor): Extension<Actor>,
 ) -> Result<Json<Stats>, Problem> {
     let stats = measure(&services, &actor).await?;
-    let mcx_dataplane::Stats { received, sent, forwarded, floor, calls, legs, .. } = stats;
+    let mcx_dataplane::Stats {
+        received,
+        sent,
+        forwarded,
+        floor,
+        multicast,
+        saved,
+        calls,
+        legs,
+        ..
+    } = stats;
     Ok(Json(Stats {
         io: services.dataplane.io().label(),
         io_reason: services.dataplane.io_reason().into(),
         xdp: false,
         calls,
         legs,
-        packets: Packets { received, sent, forwarded, floor },
+        packets: Packets { received, sent, forwarded, floor, multicast, saved },
         drops: DropReason::ALL.iter().map(|it| (it.label(), stats.drops(*it))).collect(),
         latency: Latency::ALL.iter().map(|it| (it.label(), stats.summary(*it))).collect(),
     }))

@@ -1,9 +1,11 @@
 //! All that control knows, as keyed records. Everything else is derived from them.
 
+mod bearers;
 mod queries;
 mod table;
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -13,11 +15,11 @@ pub(crate) use self::queries::URGENT;
 pub(crate) use self::table::{Index, Keys, Relation, Table, all_keys};
 use crate::ids::{
     AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, SessionId, Timestamp,
-    UserId,
+    Tmgi, UserId,
 };
 use crate::model::{
-    Alert, AlertArea, Alias, Credential, Digest, Group, Leg, Link, Member, Negotiation, Origin,
-    Position, PrivateCall, Regroup, Services, Target, User,
+    Alert, AlertArea, Alias, Bearer, Coverage, Credential, Digest, Grant, Group, Leg, Link, Member,
+    Negotiation, Origin, Ports, Position, PrivateCall, Regroup, Services, Target, User,
 };
 
 /// A record as a store keeps it. Key and value are JSON, and mean nothing to the store.
@@ -136,16 +138,26 @@ facts! {
     legs: Table<LegId, Arc<Leg>> = Leg("leg", LegId => Arc<Leg>),
     sessions: Table<SessionId, (UserId, CredentialId)>
         = Session("session", SessionId => (UserId, CredentialId)),
+    bearers: Table<Tmgi, Arc<Bearer>> = Bearer("bearer", Tmgi => Arc<Bearer>),
+    grants: Table<Tmgi, Grant> = Grant("grant", Tmgi => Grant),
+    pins: Relation<Tmgi, GroupId, Ports> = Pin("pin", (Tmgi, GroupId) => Ports),
+    /// With the loss that each reports, in thousandths.
+    listeners: Relation<Tmgi, UserId, u16> = Listener("listener", (Tmgi, UserId) => u16),
+    suspensions: Table<Tmgi, Timestamp> = Suspension("suspension", Tmgi => Timestamp),
+    /// Who is to report a suspension, and until when.
+    reporters: Table<Tmgi, (Vec<UserId>, Timestamp)>
+        = Reporters("reporters", Tmgi => (Vec<UserId>, Timestamp)),
+    coverage: Table<UserId, Coverage> = Coverage("coverage", UserId => Coverage),
     /// No serial number from here on has been given out.
     serials: Table<(), u64> = Serials("serials", () => u64),
 }
 
 impl Record {
-    /// A connection does not outlive the process, so neither it nor its legs are stored.
+    /// A connection does not outlive the process, so nothing that rests on one is stored.
     pub(crate) fn is_volatile(&self) -> bool {
         match self {
             Self::Leg(_, Some(leg)) => matches!(leg.link, Link::Session(_)),
-            other => matches!(other, Self::Session(..)),
+            other => matches!(other, Self::Session(..) | Self::Grant(..) | Self::Reporters(..)),
         }
     }
 }
@@ -155,6 +167,7 @@ impl Record {
 pub(crate) enum Due {
     Negotiation(NegotiationId),
     Setup(PrivateCallId),
+    Reporters(Tmgi),
 }
 
 /// The other ways in which records are looked up.
@@ -174,6 +187,10 @@ pub(crate) struct Indexes {
     pub(crate) target_legs: Index<Target, LegId>,
     pub(crate) origins: Index<Origin, LegId>,
     pub(crate) sessions: Index<UserId, SessionId>,
+    pub(crate) multicast_groups: Index<IpAddr, Tmgi>,
+    pub(crate) losses: Index<Tmgi, (u16, UserId)>,
+    /// By service area.
+    pub(crate) areas: Index<u16, UserId>,
     pub(crate) deadlines: BTreeSet<(Timestamp, Due)>,
 }
 
@@ -218,6 +235,18 @@ impl Indexes {
                 leg.link.origins().iter().for_each(|origin| self.origins.mark(origin, id, present));
             }
             Record::Session(id, Some((user, _))) => self.sessions.mark(user, id, present),
+            Record::Bearer(tmgi, Some(it)) => {
+                self.multicast_groups.mark(&it.address, tmgi, present)
+            }
+            Record::Listener((tmgi, user), Some(loss @ 1..)) => {
+                self.losses.mark(tmgi, &(*loss, user.clone()), present)
+            }
+            Record::Reporters(tmgi, Some((_, at))) => {
+                self.mark_due((*at, Due::Reporters(*tmgi)), present)
+            }
+            Record::Coverage(user, Some(it)) => {
+                it.service_areas.iter().for_each(|area| self.areas.mark(area, user, present));
+            }
             _ => {}
         }
     }
@@ -229,7 +258,7 @@ mod tests {
 
     #[test]
     fn the_fixture_has_every_stored_kind_and_is_written_back_the_same() {
-        let mut kinds = BTreeSet::from(["session"]);
+        let mut kinds = BTreeSet::from(["session", "grant", "reporters"]);
         for line in include_str!("../../tests/control/stored.tsv").lines() {
             let fields = Vec::from_iter(line.split('\t'));
             let entry = Record::parse(fields[0], fields[1], fields[2]).unwrap().entry();

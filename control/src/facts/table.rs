@@ -88,6 +88,10 @@ impl<A: Key, B: Key, V> Index<A, B, V> {
         self.of(a).cloned().collect()
     }
 
+    pub(crate) fn last(&self, a: &A) -> Option<&B> {
+        self.0.get(a)?.keys().next_back()
+    }
+
     pub(crate) fn count(&self, a: &A) -> usize {
         self.0.get(a).map_or(0, BTreeMap::len)
     }

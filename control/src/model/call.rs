@@ -7,7 +7,7 @@ use mcx_dataplane::{Flow, LegId, Peer, Transport, UdpTransport, Urgency, WorkerI
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Service, documents, yes};
+use super::{Fec, Service, documents, yes};
 use crate::ids::{AliasId, GroupId, PrivateCallId, SessionId, UserId, qualify};
 
 /// What a leg joined, and also what a call is for. After a regroup the two differ.
@@ -44,7 +44,7 @@ pub(crate) enum Link {
 pub(crate) type Origin = (SocketAddr, Flow, Option<Ssrc>);
 
 impl Link {
-    pub(crate) fn transport(self) -> Transport {
+    fn transport(self) -> Transport {
         let Self::Udp { media, floor, ssrc } = self else { return Transport::Session };
         let mut udp = UdpTransport::new(media, floor);
         udp.ssrc = ssrc;
@@ -67,6 +67,19 @@ pub(crate) struct Leg {
     pub(crate) queueing: bool,
     /// The communication priority that was asked for.
     pub(crate) requested: u8,
+    /// With the address for repair packets.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) fec: Option<(Fec, SocketAddr)>,
+}
+
+impl Leg {
+    pub(crate) fn transport(&self) -> Transport {
+        let mut transport = self.link.transport();
+        if let Transport::Udp(udp) = &mut transport {
+            udp.fec = self.fec.and_then(|(fec, repair)| Some((fec.protection(0.0)?, repair)));
+        }
+        transport
+    }
 }
 
 /// How the called party answers.
@@ -113,6 +126,11 @@ documents! {
         /// Tells it apart from other legs at the same address.
         #[schema(value_type = Option<u32>)]
         pub ssrc: Option<Ssrc>,
+        /// FEC for the media that it is sent.
+        pub fec: Option<Fec>,
+        /// Where its FEC repair packets go.
+        #[schema(value_type = Option<String>)]
+        pub repair: Option<SocketAddr>,
         /// The requested communication priority. The user's `max_priority` caps it.
         pub priority: u8,
         /// `emergency` or `imminent-peril` makes it such a call, which sets the group's condition.
@@ -130,6 +148,13 @@ documents! {
         /// The new floor address.
         #[schema(value_type = Option<String>)]
         pub floor: Option<SocketAddr>,
+        /// The new address for FEC repair packets.
+        #[schema(value_type = Option<String>)]
+        pub repair: Option<SocketAddr>,
+        /// Sets FEC up or changes it. `null` releases it.
+        #[serde(deserialize_with = "present")]
+        #[schema(value_type = Option<Fec>)]
+        pub fec: Option<Option<Fec>>,
         /// Latch the ports again.
         pub latch: bool,
     }
@@ -168,6 +193,8 @@ documents! {
         pub priority: u8,
         /// It gets no media now, because its user hears only a call that ranks higher.
         pub muted: bool,
+        /// It hears its call on a multicast bearer, and gets no unicast media.
+        pub on_bearer: bool,
     }
 
     /// A live call.
@@ -240,6 +267,11 @@ documents! {
 
 qualify! { Join { user } LegChange {} PrivateCallSetup { caller, callee, alias } Answer {} }
 
+/// Tells `null` from a field that was left out.
+fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Option<Fec>>, D::Error> {
+    Option::deserialize(value).map(Some)
+}
+
 impl Default for Join {
     fn default() -> Self {
         Self {
@@ -250,6 +282,8 @@ impl Default for Join {
             queueing: true,
             latch: false,
             ssrc: None,
+            fec: None,
+            repair: None,
             priority: 0,
             urgency: Urgency::Normal,
         }

@@ -4,6 +4,7 @@
 
 mod affiliation;
 mod area;
+mod bearer;
 mod call;
 mod floor;
 mod group;
@@ -16,6 +17,10 @@ pub use affiliation::{
     ServiceChoice,
 };
 pub use area::{AlertArea, Area, Position};
+pub use bearer::{
+    Announcement, Bearer, BearerState, Coverage, Fec, FecBy, Grant, Listener, ListeningStatus,
+    Mapping, Pin, Ports, Repair,
+};
 pub use call::{
     Answer, AnswerMode, CallState, CallView, Join, LegChange, LegView, PrivateCall,
     PrivateCallSetup,

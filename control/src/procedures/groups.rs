@@ -136,6 +136,7 @@ impl Transaction<'_> {
             return Err(refusal!(InUse, "{user} has an alert in {id}; cancel it first"));
         }
         self.end_conditions(id);
+        self.unpin_everywhere(id)?;
         let members = self.facts.members.rows.list(id);
         members.iter().for_each(|user| self.set_member(id, user, None));
         self.set(Record::Group(id.clone(), None));

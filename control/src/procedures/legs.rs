@@ -9,7 +9,8 @@ use crate::event::{Cause, Event};
 use crate::facts::Record;
 use crate::ids::{GroupId, UserId};
 use crate::model::{
-    Join, Leg, LegChange, LegView, Link, Page, Paging, Permission, Service, Target,
+    Fec, FecBy, Join, Leg, LegChange, LegView, Link, Page, Paging, Permission, Repair, Service,
+    Target,
 };
 use crate::refusal::{Result, refusal, require};
 use crate::routes::Deriver;
@@ -49,9 +50,10 @@ impl Transaction<'_> {
         let room = self.facts.index.user_legs.count(&user) < MOST_LEGS;
         require!(room, Conflict, "{user} may have at most {MOST_LEGS} legs");
 
+        let fec = self.leg_fec(link, join.fec, join.repair)?;
         let (id, requested) = (LegId(self.next_serial()), join.priority);
         let mut leg =
-            Leg { user, target, link, home: WorkerId(0), queueing: join.queueing, requested };
+            Leg { user, target, link, home: WorkerId(0), queueing: join.queueing, requested, fec };
         let plan = Deriver::new(self.config, self.facts).leg(&leg);
         let plan = plan.ok_or_else(|| refusal!(UnknownUser, "there is no user {}", leg.user))?;
         self.find_room(&plan)?;
@@ -63,8 +65,30 @@ impl Transaction<'_> {
         Ok(view)
     }
 
+    fn leg_fec(
+        &self,
+        link: Link,
+        fec: Option<Fec>,
+        repair: Option<SocketAddr>,
+    ) -> Result<Option<(Fec, SocketAddr)>> {
+        require!(fec.is_some() == repair.is_some(), Invalid, "`fec` and `repair` go together");
+        let Some((fec, repair)) = fec.zip(repair) else { return Ok(None) };
+        fec.check()?;
+        let plain = !fec.floor && fec.by == FecBy::Router && fec.repair != Repair::Auto;
+        require!(plain, Invalid, "`floor`, `by` and `\"auto\"` are for the FEC of bearers");
+        let repair = self.check_address(repair)?;
+        let apart =
+            matches!(link, Link::Udp { .. }) && link.origins().iter().all(|it| it.0 != repair);
+        require!(apart, Invalid, "FEC needs a UDP leg, and a `repair` address of its own");
+        Ok(Some((fec, repair)))
+    }
+
     fn peer(&self, address: SocketAddr, latch: bool) -> Result<Peer> {
-        let mut address = address;
+        self.check_address(address).map(|address| Peer::new(address, latch))
+    }
+
+    /// An address that packets may be sent to, in its plainest form.
+    pub(crate) fn check_address(&self, mut address: SocketAddr) -> Result<SocketAddr> {
         if address.ip().to_canonical().is_ipv4() {
             address = SocketAddr::new(address.ip().to_canonical(), address.port());
         }
@@ -77,8 +101,8 @@ impl Transaction<'_> {
             } else {
                 self.network.objection(address)
             };
-        objection.map_or(Ok(Peer::new(address, latch)), |why| {
-            Err(refusal!(BadAddress, "{address} cannot be a leg: {why}"))
+        objection.map_or(Ok(address), |why| {
+            Err(refusal!(BadAddress, "nothing can be sent to {address}: {why}"))
         })
     }
 
@@ -108,7 +132,10 @@ impl Transaction<'_> {
         };
         let media = moved(change.media, Some(media))?.unwrap_or(media);
         let link = Link::Udp { media, floor: moved(change.floor, floor)?, ssrc };
-        self.write_leg(*id, Leg { link, ..Leg::clone(&leg) })
+        let fec = change.fec.unwrap_or(leg.fec.map(|(fec, _)| fec));
+        let fec =
+            self.leg_fec(link, fec, change.repair.or(fec.and(leg.fec).map(|(_, repair)| repair)))?;
+        self.write_leg(*id, Leg { link, fec, ..Leg::clone(&leg) })
     }
 
     /// Remembers where a flow has latched, so that a restart does not open it to another port.
@@ -184,6 +211,7 @@ impl Transaction<'_> {
             urgency: Urgency::Normal,
             priority: 0,
             muted: false,
+            on_bearer: false,
         }
     }
 

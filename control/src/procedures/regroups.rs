@@ -74,6 +74,7 @@ impl Transaction<'_> {
             self.redirect_alert(&regroup, &user)?;
         }
         self.end_conditions(id);
+        self.unpin_everywhere(id)?;
         let to = self.facts.audience(id);
         self.tell(to, Event::RegroupCancelled { id: id.clone(), by: self.actor.clone() });
         for user in self.facts.affiliations.rows.list(id) {

@@ -15,6 +15,13 @@ impl Transaction<'_> {
         // A party that was on a connection has lost its leg, and gets the time to come back.
         let calls: Vec<_> = self.facts.private_calls.iter().map(|(_, call)| call.clone()).collect();
         calls.iter().for_each(|call| self.await_legs(call));
+        // A dynamic bearer is down until the BM-SC grants it again.
+        for tmgi in self.facts.bearers.iter().map(|(tmgi, _)| *tmgi).collect::<Vec<_>>() {
+            match self.facts.usable(&tmgi) {
+                Some(_) => self.appoint_reporters(&tmgi, true),
+                None => self.forget_listeners(&tmgi),
+            }
+        }
         Ok(())
     }
 
@@ -24,6 +31,7 @@ impl Transaction<'_> {
             match due {
                 Due::Negotiation(id) => self.end_negotiation(id, Cause::TimedOut, Vec::new()),
                 Due::Setup(id) => self.end_private_call(id, Cause::TimedOut),
+                Due::Reporters(tmgi) => self.appoint_reporters(&tmgi, true),
             }
         }
         Ok(())
@@ -34,6 +42,7 @@ impl Transaction<'_> {
             Report::FloorTaken { call, leg, urgency, .. } => {
                 let since = self.routes.count();
                 self.set_talker(call, Some(Talker { leg, urgency, since }));
+                self.set_dormant(call, false);
             }
             // A broadcast is released when its originator has finished.
             Report::FloorIdle(call) => {
@@ -42,7 +51,10 @@ impl Transaction<'_> {
                     self.release_broadcast(call);
                 }
             }
-            Report::Inactive(call) => self.release_broadcast(call),
+            Report::Inactive(call) => {
+                self.set_dormant(call, true);
+                self.release_broadcast(call);
+            }
             Report::Latched(leg, flow, address) => self.latch(leg, flow, address),
             _ => {}
         }
@@ -65,6 +77,15 @@ impl Transaction<'_> {
         };
         event.into_iter().for_each(|event| self.tell(Vec::new(), event));
         before
+    }
+
+    fn set_dormant(&mut self, id: CallId, dormant: bool) {
+        if let Some(target) = self.routes.targets.get(&id)
+            && let Some(call) = self.routes.calls.get_mut(target)
+            && std::mem::replace(&mut call.dormant, dormant) != dormant
+        {
+            self.touched.calls.insert(target.clone());
+        }
     }
 
     fn broadcasts(&self, leg: LegId) -> bool {

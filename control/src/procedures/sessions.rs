@@ -61,17 +61,21 @@ impl Transaction<'_> {
         {
             self.expel(*oldest)?;
         }
+        self.stop_listening(&user);
         self.set(Record::Session(*session, Some((user.clone(), credential))));
         Ok(user)
     }
 
     /// Affiliations stay, so that a radio that lost coverage comes back to its groups.
     pub(crate) fn disconnect(&mut self, session: &SessionId) -> Result {
-        let Some((user, _)) = self.facts.sessions.get(session) else { return Ok(()) };
-        for leg in self.facts.legs_where(user, |leg| leg.link == Link::Session(*session)) {
+        let Some((user, _)) = self.facts.sessions.get(session).cloned() else { return Ok(()) };
+        for leg in self.facts.legs_where(&user, |leg| leg.link == Link::Session(*session)) {
             self.end_leg(leg, Cause::Disconnected);
         }
         self.set(Record::Session(*session, None));
+        if self.facts.index.sessions.count(&user) == 0 {
+            self.stop_listening(&user);
+        }
         Ok(())
     }
 
@@ -98,6 +102,7 @@ impl Transaction<'_> {
         Ok((heard.iter().flat_map(|group| self.goings_on(group)))
             .chain(own_alert)
             .chain(self.areas_around(user))
+            .chain(self.announcements_for(user))
             .chain(asked.map(|it| Event::AffiliationProposed((**it).clone())))
             .chain(calls.map(|it| Event::PrivateCall((**it).clone())))
             .collect())

@@ -59,6 +59,8 @@ impl Transaction<'_> {
         for credential in self.facts.credentials.rows.list(id) {
             self.revoke_credential(id, &credential)?;
         }
+        self.stop_listening(id);
+        self.set(Record::Coverage(id.clone(), None));
         self.set(Record::Location(id.clone(), None));
         self.set(Record::User(id.clone(), None));
         Ok(())

@@ -10,7 +10,7 @@ use mcx_dataplane::{Participant, Policy, Urgency};
 
 use crate::config::Config;
 use crate::facts::Facts;
-use crate::ids::GroupId;
+use crate::ids::{GroupId, Tmgi};
 use crate::model::{Group, Leg, Service, Target};
 
 /// Communication priority (annex C): the type of call first, then a level.
@@ -42,6 +42,8 @@ pub(crate) struct Plan {
     /// The user's own rank for this call.
     pub(crate) presentation: u8,
     pub(crate) top_only: bool,
+    /// The bearers on which it would hear its call.
+    pub(crate) bearers: Vec<Tmgi>,
 }
 
 /// What is the same for all the legs that joined one target.
@@ -53,11 +55,13 @@ struct Placement {
     rules: Option<Arc<Group>>,
     /// They were drawn into a superior group's broadcast.
     subordinate: bool,
+    /// Map Group To Bearer would name their group.
+    mappable: bool,
 }
 
 pub(crate) struct Deriver<'a> {
-    config: &'a Config,
-    facts: &'a Facts,
+    pub(super) config: &'a Config,
+    pub(super) facts: &'a Facts,
     placements: HashMap<Target, Placement>,
 }
 
@@ -102,6 +106,13 @@ impl<'a> Deriver<'a> {
             preemptible: urgency < Urgency::Emergency && rules.is_none_or(|it| it.preemptible),
             presentation,
             top_only: user.presentation.top_only,
+            bearers: facts
+                .listeners
+                .columns
+                .of(&leg.user)
+                .filter(|_| placed.mappable)
+                .copied()
+                .collect(),
         })
     }
 
@@ -143,7 +154,11 @@ fn place(facts: &Facts, target: &Target) -> Placement {
         call = Target::Group(superior.unwrap_or(own).clone(), *service);
     }
     let rules = call.group().and_then(|group| facts.configuration(group).ok());
-    Placement { condition: condition(facts, &call), call, rules, subordinate }
+    let named = |group| {
+        !subordinate || target.group().is_some_and(|it| facts.mapped_with(group).contains(it))
+    };
+    let mappable = super::carriers::carried_group(&call).is_some_and(named);
+    Placement { condition: condition(facts, &call), call, rules, subordinate, mappable }
 }
 
 /// The highest group above `group` that is broadcasting, and is no less urgent than its call.

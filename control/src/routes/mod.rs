@@ -1,5 +1,6 @@
 //! The routes that the data plane has, and the commands that keep them true to the facts.
 
+mod carriers;
 mod derive;
 mod presentation;
 mod touched;
@@ -10,12 +11,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use foldhash::HashMap;
 use mcx_dataplane::{CallId, CallRoute, Command, LegId, LegRoute, Policy, Urgency, WorkerId};
 
+use self::carriers::{Carriers, call_of, carried_group};
 pub(crate) use self::derive::{Deriver, Plan, Priority};
 pub(crate) use self::touched::Touched;
 use crate::config::Config;
 use crate::door::Effects;
 use crate::facts::Facts;
-use crate::ids::UserId;
+use crate::ids::{Timestamp, Tmgi, UserId};
 use crate::model::{Leg, Target};
 
 #[derive(Debug)]
@@ -43,6 +45,8 @@ pub(crate) struct LiveCall {
     /// The legs whose users hear only their top call, and so depend on who talks here.
     pub(crate) selective: BTreeSet<LegId>,
     pub(crate) talker: Option<Talker>,
+    /// Nobody has talked for T4.
+    pub(crate) dormant: bool,
 }
 
 impl LiveCall {
@@ -76,6 +80,7 @@ pub(crate) struct Routes {
     pub(crate) preemptible: BTreeSet<(Priority, Reverse<LegId>)>,
     /// What each user with a call was last told of their bearer.
     bearers: HashMap<UserId, presentation::Bearer>,
+    pub(crate) carriers: Carriers,
     /// The legs in each worker's calls.
     load: Vec<usize>,
     /// Counts calls and bursts.
@@ -121,19 +126,24 @@ impl Routes {
     /// that have ended.
     pub(crate) fn update(
         &mut self,
+        now: Timestamp,
         config: &Config,
         facts: &Facts,
-        touched: Touched,
+        mut touched: Touched,
         out: &mut Effects,
     ) -> Vec<(Target, LiveCall)> {
         let mut deriver = Deriver::new(config, facts);
-        let (mut calls, mut users) = (BTreeSet::new(), BTreeSet::new());
-        let mut changed = BTreeSet::new();
+        let (mut calls, mut bearers) =
+            (std::mem::take(&mut touched.calls), std::mem::take(&mut touched.bearers));
+        let (mut users, mut changed, mut listeners) =
+            (BTreeSet::new(), BTreeSet::new(), Vec::new());
         for id in touched.into_legs(facts) {
             let before = self.withdraw(id);
             let planned = facts.legs.get(&id).and_then(|leg| Some((leg, deriver.leg(leg)?)));
-            let muted = before.as_ref().is_some_and(|leg| leg.route.muted);
-            let after = planned.map(|(leg, plan)| self.enter(id, leg, plan, muted));
+            let after = planned.map(|(leg, plan)| self.enter(id, leg, plan, before.as_ref()));
+            listeners.extend(
+                after.filter(|it| it.route.on_bearer || !it.plan.bearers.is_empty()).map(|_| id),
+            );
             if after.map(|leg| &leg.route) != before.as_ref().map(|leg| &leg.route) {
                 changed.insert(id);
             }
@@ -142,8 +152,25 @@ impl Routes {
                 users.insert(leg.user.clone());
             }
         }
+        for group in calls.iter().filter_map(carried_group) {
+            bearers.extend(
+                self.carriers.concerning(group).chain(facts.pins.columns.of(group).copied()),
+            );
+        }
+        bearers.extend(self.carriers.due(now));
+        for tmgi in &bearers {
+            for (group, news) in
+                self.carriers.choose(now, facts, &self.calls, *tmgi, &mut out.notices)
+            {
+                listeners.extend(self.carriers.hearers(tmgi, &group).take_while(|_| news));
+                calls.insert(call_of(&group));
+            }
+        }
+        changed.extend(listeners.into_iter().filter(|id| self.choose_path(facts, *id)));
         let ended = calls.iter().filter_map(|it| self.update_call(it, &deriver, &mut out.commands));
         let ended = ended.collect();
+        calls.iter().filter_map(carried_group).for_each(|group| self.carriers.tidy(group));
+        bearers.iter().for_each(|tmgi| self.carriers.forget_if_unused(tmgi));
         for user in users {
             changed.extend(self.present(facts, &user));
             out.notices.extend(self.share_priority(facts, &user));
@@ -155,8 +182,24 @@ impl Routes {
         ended
     }
 
+    /// Puts a leg on a bearer that serves its call, or else on unicast. True if that is a change.
+    fn choose_path(&mut self, facts: &Facts, id: LegId) -> bool {
+        let Some(LiveLeg { plan, route, .. }) = self.legs.get_mut(&id) else { return false };
+        let serves =
+            |tmgi: &Tmgi| plan.call.group().is_some_and(|it| self.carriers.serves(facts, tmgi, it));
+        let on_bearer = plan.bearers.iter().any(serves);
+        std::mem::replace(&mut route.on_bearer, on_bearer) != on_bearer
+    }
+
+    fn mark_hearing(&mut self, id: LegId, plan: &Plan, hears: bool) {
+        if let Some(group) = plan.call.group() {
+            plan.bearers.iter().for_each(|tmgi| self.carriers.mark(*tmgi, group, id, hears));
+        }
+    }
+
     fn withdraw(&mut self, id: LegId) -> Option<LiveLeg> {
         let leg = self.legs.remove(&id)?;
+        self.mark_hearing(id, &leg.plan, false);
         self.preemptible.remove(&(leg.plan.priority, Reverse(id)));
         if let Some(call) = self.calls.get_mut(&leg.plan.call) {
             call.legs.remove(&(leg.plan.priority, id));
@@ -167,20 +210,30 @@ impl Routes {
     }
 
     /// A call is made when its first leg enters, on that leg's worker.
-    fn enter(&mut self, id: LegId, leg: &Leg, plan: Plan, muted: bool) -> &LiveLeg {
+    fn enter(&mut self, id: LegId, leg: &Leg, plan: Plan, before: Option<&LiveLeg>) -> &LiveLeg {
+        self.mark_hearing(id, &plan, true);
         let (home, fresh) = (self.home_of(leg), CallId(self.count()));
         let call = self.calls.entry(plan.call.clone()).or_insert_with(|| {
             self.targets.insert(fresh, plan.call.clone());
             let (legs, selective) = Default::default();
-            LiveCall { id: fresh, worker: home, route: None, legs, selective, talker: None }
+            LiveCall {
+                id: fresh,
+                worker: home,
+                route: None,
+                legs,
+                selective,
+                talker: None,
+                dormant: false,
+            }
         });
         call.legs.insert((plan.priority, id));
         call.selective.extend(plan.top_only.then_some(id));
         self.preemptible.extend(plan.preemptible.then_some((plan.priority, Reverse(id))));
         self.load[call.worker.index()] += 1;
-        let mut route =
-            LegRoute::new(call.id, home, leg.link.transport(), plan.participant.clone());
-        route.muted = muted;
+        let mut route = LegRoute::new(call.id, home, leg.transport(), plan.participant.clone());
+        // These two depend on other legs, and are put right when all have entered.
+        (route.muted, route.on_bearer) =
+            before.map(|it| (it.route.muted, it.route.on_bearer)).unwrap_or_default();
         self.legs.entry(id).or_insert(LiveLeg { user: leg.user.clone(), plan, route })
     }
 
@@ -198,6 +251,9 @@ impl Routes {
         }
         let mut route = CallRoute::new(call.worker, deriver.policy(target));
         route.priority = call.priority().level;
+        if let Some(group) = carried_group(target) {
+            route.subchannels = self.carriers.subchannels(deriver.config, deriver.facts, group);
+        }
         if call.route.as_ref() != Some(&route) {
             commands.push(Command::PutCall(call.id, route.clone()));
             call.route = Some(route);

@@ -101,7 +101,7 @@ impl Routes {
             view.merged_into =
                 plan.call.group().filter(|it| Some(*it) != view.group.as_ref()).cloned();
             (view.urgency, view.priority) = (plan.priority.urgency, plan.priority.level);
-            view.muted = route.muted;
+            (view.muted, view.on_bearer) = (route.muted, route.on_bearer);
         }
         reply
     }

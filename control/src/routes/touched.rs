@@ -5,13 +5,17 @@ use std::collections::BTreeSet;
 use mcx_dataplane::LegId;
 
 use crate::facts::{Facts, Record};
-use crate::ids::{GroupId, UserId};
+use crate::ids::{GroupId, Tmgi, UserId};
+use crate::model::Target;
 
 /// Naming too much costs only time, since routes are compared before they are sent.
 #[derive(Debug, Default)]
 pub(crate) struct Touched {
     pub(crate) legs: BTreeSet<LegId>,
     groups: Vec<GroupId>,
+    pub(super) bearers: BTreeSet<Tmgi>,
+    /// Calls whose standing on bearers may have changed, though none of their legs has.
+    pub(crate) calls: BTreeSet<Target>,
 }
 
 impl Touched {
@@ -48,6 +52,17 @@ impl Touched {
                 {
                     self.broadcast(facts, group);
                 }
+            }
+            Record::Listener((tmgi, user), _) => {
+                self.bearers.insert(*tmgi);
+                self.user(facts, user);
+            }
+            Record::Suspension(tmgi, _) => {
+                facts.listeners.rows.of(tmgi).for_each(|user| self.user(facts, user))
+            }
+            Record::Bearer(tmgi, _) | Record::Grant(tmgi, _) | Record::Pin((tmgi, _), _) => {
+                let sharing = facts.bearers.get(tmgi).into_iter().flat_map(|it| facts.sharing(it));
+                self.bearers.extend(sharing.chain([tmgi]));
             }
             _ => {}
         }

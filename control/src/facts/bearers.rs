@@ -1,0 +1,120 @@
+//! Questions about bearers that both the procedures and the routes ask.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr};
+
+use mcx_dataplane::{Downlink, Exit};
+
+use super::{Facts, all_keys};
+use crate::config::Config;
+use crate::ids::{GroupId, Tmgi, UserId};
+use crate::model::{Bearer, Fec, FecBy, Ports};
+
+/// The most groups that one subchannel maps. The legs of any others stay on unicast.
+const MOST_MAPPED: usize = 257;
+
+/// The address that stands for a node which has none of that version (RFC 7600).
+const DUMMY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
+
+impl Config {
+    /// The source of a bearer's inner packets.
+    pub(crate) fn source_for(&self, group: IpAddr) -> IpAddr {
+        let own = self
+            .addresses
+            .iter()
+            .find(|it| it.is_ipv4() == group.is_ipv4() && !it.is_unspecified());
+        own.copied().unwrap_or(if group.is_ipv4() {
+            DUMMY.into()
+        } else {
+            DUMMY.to_ipv6_mapped().into()
+        })
+    }
+
+    pub(crate) fn downlink(&self, bearer: &Bearer) -> Downlink {
+        let exit = match bearer.mb2u {
+            Some(bmsc) => Exit::Tunnel(self.source_for(bearer.address), bmsc),
+            None => Exit::Native(bearer.interface.as_deref().map(Into::into)),
+        };
+        let mut downlink = Downlink::new(bearer.address, exit);
+        (downlink.ttl, downlink.dscp) = (bearer.ttl, bearer.dscp);
+        downlink
+    }
+}
+
+impl Facts {
+    /// A bearer that can carry calls, with what the BM-SC granted in place of what was asked for.
+    pub(crate) fn usable(&self, tmgi: &Tmgi) -> Option<Bearer> {
+        let mut bearer = Bearer::clone(self.bearers.get(tmgi)?);
+        if bearer.dynamic {
+            let grant = self.grants.get(tmgi)?;
+            let agreed = grant.fec.map(|fec| Fec { by: FecBy::Bmsc, ..fec });
+            bearer.fec = bearer
+                .fec
+                .and_then(|asked| if asked.by == FecBy::Router { Some(asked) } else { agreed });
+            bearer.mb2u = Some(grant.mb2u);
+        }
+        Some(bearer)
+    }
+
+    /// The bearers that share a multicast group with `bearer`, and so must keep to other ports.
+    pub(crate) fn sharing<'a>(
+        &'a self,
+        bearer: &Bearer,
+    ) -> impl Iterator<Item = &'a Tmgi> + use<'a> {
+        self.index.multicast_groups.of(&bearer.address)
+    }
+
+    /// The ports on a bearer's group that are spoken for, but for one group's pin.
+    pub(crate) fn reserved_ports(
+        &self,
+        bearer: &Bearer,
+        except: Option<(&Tmgi, &GroupId)>,
+    ) -> BTreeSet<u16> {
+        let mut ports = BTreeSet::new();
+        for tmgi in self.sharing(bearer) {
+            let pins = self
+                .pins
+                .rows
+                .range(tmgi, all_keys())
+                .filter(|(group, _)| Some((tmgi, *group)) != except);
+            ports.extend(pins.flat_map(|(_, ports)| ports.all()));
+            ports.extend(self.bearers.get(tmgi).map(|other| other.port));
+        }
+        ports
+    }
+
+    /// The ports that the router may give to calls. There are twice as many as the bearer carries,
+    /// so that a call need not follow another on the same ports at once.
+    pub(crate) fn free_ports(&self, bearer: &Bearer) -> Vec<Ports> {
+        let reserved = self.reserved_ports(bearer, None);
+        // RTP ports are even (RFC 3550 11).
+        let media = (bearer.port.saturating_add(2) & !1..u16::MAX).step_by(4);
+        let free = media
+            .filter_map(Ports::from_media)
+            .filter(|it| it.all().iter().all(|port| !reserved.contains(port)));
+        free.take(2 * usize::from(bearer.capacity)).collect()
+    }
+
+    /// The worst loss that a bearer's listeners report.
+    pub(crate) fn worst_loss(&self, tmgi: &Tmgi) -> f64 {
+        self.index.losses.last(tmgi).map_or(0.0, |(per_mille, _)| f64::from(*per_mille) / 1000.0)
+    }
+
+    /// The groups whose members may be in a group's call: itself, then those merged into it.
+    pub(crate) fn mapped_with(&self, group: &GroupId) -> Vec<GroupId> {
+        let (mut all, mut next) = (Vec::from_iter(self.parts(group).cloned()), 0);
+        while let Some(group) = all.get(next).filter(|_| all.len() < MOST_MAPPED) {
+            let below = self.groups.get(group).map_or(&[][..], |it| it.subordinates());
+            all.extend(below.iter().filter(|it| !all.contains(it)).cloned().collect::<Vec<_>>());
+            next += 1;
+        }
+        all.truncate(MOST_MAPPED);
+        all
+    }
+
+    pub(crate) fn covers(&self, bearer: &Bearer, user: &UserId) -> bool {
+        let own = self.coverage.get(user).map_or(&[][..], |it| &it.service_areas);
+        bearer.service_areas.is_empty()
+            || own.iter().any(|area| bearer.service_areas.contains(area))
+    }
+}

@@ -1,0 +1,153 @@
+//! Bearer announcements, to the clients within a bearer's service areas.
+
+use std::collections::BTreeSet;
+
+use mcx_dataplane::fec::{LONGEST_SYMBOL, PayloadId};
+
+use super::bearers::MOST_AREAS;
+use crate::event::Event;
+use crate::facts::Record;
+use crate::ids::{Tmgi, UserId};
+use crate::model::{Announcement, Bearer, Coverage};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+/// What is announced of a bearer, and to whom.
+pub(super) type Announced = (Option<Announcement>, BTreeSet<UserId>);
+
+/// Map Group To Bearer gives each call's ports, so its m-lines have the discard port. The payload
+/// format is that of MCPTT; the router itself forwards any.
+fn sdp(bearer: &Bearer, source: std::net::IpAddr) -> String {
+    let Bearer { address, port, ttl, fec, .. } = bearer;
+    let (version, scope) =
+        if address.is_ipv4() { (4, format!("/{ttl}")) } else { (6, String::new()) };
+    let mut lines = vec![
+        "v=0".into(),
+        format!("o=- 0 0 IN IP{version} {source}"),
+        "s=-".into(),
+        format!("c=IN IP{version} {address}{scope}"),
+        "t=0 0".into(),
+    ];
+    let floor_too = fec.is_some_and(|fec| fec.floor);
+    lines.extend(
+        fec.map(|_| {
+            format!("a=group:FEC-FR media{} repair", if floor_too { " floor" } else { "" })
+        }),
+    );
+    let source_flow = |id: u8, mid: &str| {
+        [format!("a=fec-source-flow: id={id}; tag-len={}", PayloadId::LEN), format!("a=mid:{mid}")]
+    };
+    lines.push(format!("m=audio 9 {} 99", if fec.is_some() { "FEC/UDP" } else { "RTP/AVP" }));
+    lines.push("a=rtpmap:99 AMR-WB/16000".into());
+    lines.extend(fec.map(|_| source_flow(0, "media")).into_iter().flatten());
+    lines.push(format!("m=application 9 {} MCPTT", if floor_too { "FEC/UDP" } else { "udp" }));
+    lines.extend(floor_too.then(|| source_flow(1, "floor")).into_iter().flatten());
+    lines.push(format!("m=application {port} udp MCPTT"));
+    if let Some(fec) = fec {
+        lines.push("m=application 9 UDP/FEC *".into());
+        lines.push(format!("a=fec-repair-flow: encoding-id=8; fssi=E:{LONGEST_SYMBOL},S:0,m:8"));
+        lines.extend([format!("a=repair-window:{}ms", fec.max_delay_ms), "a=mid:repair".into()]);
+    }
+    lines.join("\r\n") + "\r\n"
+}
+
+impl Transaction<'_> {
+    fn announcement(&self, tmgi: &Tmgi) -> Option<Announcement> {
+        let bearer = self.facts.usable(tmgi)?;
+        let sdp = sdp(&bearer, self.config.source_for(bearer.address));
+        let Bearer { address, port, service_areas, fec, .. } = bearer;
+        Some(Announcement {
+            tmgi: *tmgi,
+            address,
+            port,
+            service_areas,
+            fec,
+            pinned: self.pinned(tmgi),
+            sdp,
+        })
+    }
+
+    /// A bearer with no areas is announced to every connected client.
+    pub(super) fn announced(&self, tmgi: &Tmgi) -> Announced {
+        let announcement = self.announcement(tmgi);
+        let mut users = BTreeSet::new();
+        match announcement.as_ref().map(|it| &it.service_areas[..]) {
+            None => return (None, users),
+            Some([]) => users.extend(self.facts.sessions.iter().map(|(_, (user, _))| user.clone())),
+            Some(areas) => {
+                users.extend(areas.iter().flat_map(|it| self.facts.index.areas.of(it)).cloned())
+            }
+        }
+        // One who listens must hear of a change, however they came to know the bearer.
+        let unplaced =
+            self.facts.listeners.rows.of(tmgi).filter(|user| !self.facts.coverage.has(user));
+        users.extend(unplaced.cloned());
+        if announcement.as_ref().is_some_and(|it| it.service_areas.is_empty()) {
+            users.extend(self.facts.listeners.rows.of(tmgi).cloned());
+        }
+        (announcement, users)
+    }
+
+    pub(super) fn announce_change(&mut self, tmgi: &Tmgi, (before, told): Announced) {
+        let (after, users) = self.announced(tmgi);
+        let lost: Vec<_> = told.difference(&users).cloned().collect();
+        lost.iter().for_each(|user| self.set_listening(tmgi, user, None));
+        if !lost.is_empty() || before.is_some() && after.is_none() {
+            self.tell(lost, Event::BearerWithdrawn { tmgi: *tmgi });
+        }
+        match after {
+            None => self.forget_listeners(tmgi),
+            Some(after) if Some(&after) != before.as_ref() => {
+                self.tell(users.into_iter().collect(), Event::BearerAnnounced(after));
+            }
+            Some(_) => {}
+        }
+    }
+
+    fn bearers_over(&self, user: &UserId) -> BTreeSet<Tmgi> {
+        let covering =
+            self.facts.bearers.iter().filter(|(_, bearer)| self.facts.covers(bearer, user));
+        covering.map(|(tmgi, _)| *tmgi).collect()
+    }
+
+    /// What a client that has just connected is told.
+    pub(crate) fn announcements_for(&self, user: &UserId) -> Vec<Event> {
+        let announcements =
+            self.bearers_over(user).into_iter().filter_map(|it| self.announcement(&it));
+        announcements.map(Event::BearerAnnounced).collect()
+    }
+
+    pub(crate) fn put_coverage(&mut self, user: &UserId, coverage: &Coverage) -> Result<Coverage> {
+        self.require_self(user)?;
+        require!(
+            coverage.service_areas.len() <= MOST_AREAS,
+            Invalid,
+            "a cell is in at most {MOST_AREAS} service areas"
+        );
+        let mut before = self.bearers_over(user);
+        let known = before.clone();
+        before.extend(self.facts.listeners.columns.of(user));
+        self.set(Record::Coverage(user.clone(), Some(coverage.clone())));
+        let after = self.bearers_over(user);
+        for tmgi in before.difference(&after) {
+            self.set_listening(tmgi, user, None);
+            self.tell_user(user, Event::BearerWithdrawn { tmgi: *tmgi });
+        }
+        for announcement in
+            after.difference(&known).filter_map(|it| self.announcement(it)).collect::<Vec<_>>()
+        {
+            self.tell_user(user, Event::BearerAnnounced(announcement));
+        }
+        Ok(coverage.clone())
+    }
+
+    pub(crate) fn get_coverage(&mut self, user: &UserId) -> Result<Coverage> {
+        self.require_self(user)?;
+        Ok(self.facts.coverage.get(user).cloned().unwrap_or_default())
+    }
+
+    pub(crate) fn get_announcement(&mut self, tmgi: &Tmgi) -> Result<Announcement> {
+        self.bearer(tmgi)?;
+        self.announcement(tmgi).ok_or_else(|| refusal!(Conflict, "bearer {tmgi} is not active"))
+    }
+}

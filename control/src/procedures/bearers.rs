@@ -1,0 +1,267 @@
+//! Multicast bearers (10.7.3.1, 10.7.3.2), and the groups that an operator pins to them.
+
+use std::sync::Arc;
+
+use crate::event::Event;
+use crate::facts::{Record, all_keys};
+use crate::ids::{GroupId, Tmgi};
+use crate::model::{Bearer, BearerState, FecBy, Grant, Mapping, Page, Paging, Pin, Ports};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+const MOST_BEARERS: usize = 4096;
+/// As many as an MBMS-Service-Area AVP holds.
+pub(super) const MOST_AREAS: usize = 256;
+
+impl Transaction<'_> {
+    pub(crate) fn put_bearer(&mut self, tmgi: &Tmgi, wanted: &Bearer) -> Result<Bearer> {
+        let bearer = Bearer {
+            tmgi: None,
+            state: None,
+            listeners: None,
+            grant: None,
+            subchannels: None,
+            ..wanted.clone()
+        };
+        self.check_bearer(&bearer)?;
+        let before = self.facts.bearers.get(tmgi).cloned();
+        let same_kind = before.as_ref().is_none_or(|it| it.dynamic == bearer.dynamic);
+        require!(
+            same_kind,
+            Conflict,
+            "`dynamic` cannot change: give it as it is, or remove the bearer first"
+        );
+        self.created = before.is_none();
+        // Its listeners are on the old address until they have heard of the new one.
+        if before.is_some_and(|it| (it.address, it.port) != (bearer.address, bearer.port)) {
+            self.forget_listeners(tmgi);
+        }
+        self.announcing(tmgi, |work| {
+            work.set(Record::Bearer(*tmgi, Some(Arc::new(bearer.clone()))))
+        });
+        require!(
+            self.facts.bearers.len() <= MOST_BEARERS,
+            Conflict,
+            "there may be at most {MOST_BEARERS} bearers"
+        );
+        self.check_ports(tmgi, &bearer)?;
+        self.get_bearer(tmgi)
+    }
+
+    fn check_bearer(&self, bearer: &Bearer) -> Result {
+        let Bearer { address, mb2u, interface, fec, dynamic, .. } = bearer;
+        require!(
+            address.is_multicast(),
+            Invalid,
+            "`address` must be a multicast group, and {address} is not"
+        );
+        require!(
+            bearer.port > 0 && bearer.capacity > 0,
+            Invalid,
+            "`port` and `capacity` cannot be 0"
+        );
+        require!(bearer.dscp < 64, Invalid, "`dscp` is from 0 to 63");
+        require!(
+            bearer.service_areas.len() <= MOST_AREAS,
+            Invalid,
+            "a bearer has at most {MOST_AREAS} service areas"
+        );
+        let exits =
+            usize::from(mb2u.is_some()) + usize::from(interface.is_some()) + usize::from(*dynamic);
+        require!(exits <= 1, Invalid, "give only one of `mb2u`, `interface` and `dynamic`");
+        if let Some(fec) = fec {
+            fec.check()?;
+            require!(
+                fec.by == FecBy::Router || *dynamic,
+                Invalid,
+                "only a dynamic bearer can ask the BM-SC for FEC"
+            );
+        }
+        match mb2u {
+            Some(bmsc) => self.check_address(*bmsc).map(drop),
+            None if *dynamic => Ok(()),
+            None => self
+                .network
+                .multicast_objection(&self.config.downlink(bearer))
+                .map_or(Ok(()), |why| {
+                    Err(refusal!(BadAddress, "nothing can be sent to {address}: {why}"))
+                }),
+        }
+    }
+
+    /// On one multicast group every flow has a port of its own, so that nobody hears another's call.
+    fn check_ports(&self, tmgi: &Tmgi, bearer: &Bearer) -> Result {
+        let (capacity, port) = (bearer.capacity, bearer.port);
+        require!(
+            self.facts.pins.rows.count(tmgi) <= capacity.into(),
+            NoCapacity,
+            "bearer {tmgi} carries at most {capacity} groups"
+        );
+        for other in self.facts.sharing(bearer) {
+            let clash =
+                other != tmgi && self.facts.bearers.get(other).is_some_and(|it| it.port == port);
+            require!(!clash, AddressInUse, "bearer {other} has the same address and port");
+            for (group, ports) in self
+                .facts
+                .pins
+                .rows
+                .range(other, all_keys())
+                .filter(|(_, it)| other == tmgi || it.all().contains(&port))
+            {
+                let reserved = self.facts.reserved_ports(bearer, Some((other, group)));
+                let free = ports.all().iter().all(|port| !reserved.contains(port));
+                require!(
+                    free,
+                    AddressInUse,
+                    "a port of {group} on {} is taken twice",
+                    bearer.address
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn remove_bearer(&mut self, tmgi: &Tmgi) -> Result {
+        self.bearer(tmgi)?;
+        self.announcing(tmgi, |work| work.set(Record::Bearer(*tmgi, None)));
+        for group in self.facts.pins.rows.list(tmgi) {
+            self.set(Record::Pin((*tmgi, group), None));
+        }
+        self.set(Record::Grant(*tmgi, None));
+        Ok(())
+    }
+
+    pub(crate) fn grant_bearer(&mut self, tmgi: &Tmgi, grant: &Option<Grant>) -> Result {
+        require!(self.bearer(tmgi)?.dynamic, Conflict, "bearer {tmgi} is not dynamic");
+        if let Some(grant) = grant {
+            self.check_address(grant.mb2u)?;
+        }
+        self.announcing(tmgi, |work| work.set(Record::Grant(*tmgi, *grant)));
+        Ok(())
+    }
+
+    pub(crate) fn pin_group(&mut self, tmgi: &Tmgi, group: &GroupId, pin: &Pin) -> Result<Mapping> {
+        let bearer = self.bearer(tmgi)?;
+        self.facts.configuration(group)?;
+        let before = self.facts.pins.get(tmgi, group).copied();
+        let unused = || {
+            self.facts
+                .free_ports(&bearer)
+                .into_iter()
+                .find(|it| !self.routes.carriers.uses(self.facts, &bearer, *it))
+        };
+        let media = pin.media_port.or_else(|| before.or_else(unused).map(|it| it.media_port));
+        let media_port =
+            media.ok_or_else(|| refusal!(NoCapacity, "bearer {tmgi} has no free ports"))?;
+        let floor_port = pin.floor_port.unwrap_or(media_port.wrapping_add(1));
+        let usual = media_port.wrapping_add(2);
+        let repair_port =
+            pin.repair_port.unwrap_or(usual.wrapping_add(u16::from(usual == floor_port)));
+        let ports = Ports { media_port, floor_port, repair_port };
+        require!(!ports.all().contains(&0), Invalid, "a port is from 1 to 65535");
+        require!(
+            ![media_port, floor_port].contains(&repair_port),
+            Invalid,
+            "`repair_port` must be a port of its own"
+        );
+        self.created = before.is_none();
+        self.announcing(tmgi, |work| work.set(Record::Pin((*tmgi, group.clone()), Some(ports))));
+        self.check_ports(tmgi, &bearer)?;
+        Ok(Mapping { tmgi: *tmgi, group: group.clone(), ports, pinned: true })
+    }
+
+    pub(crate) fn unpin_group(&mut self, tmgi: &Tmgi, group: &GroupId) -> Result {
+        require!(
+            self.facts.pins.has(tmgi, group),
+            NotFound,
+            "{group} is not pinned to bearer {tmgi}"
+        );
+        self.announcing(tmgi, |work| work.set(Record::Pin((*tmgi, group.clone()), None)));
+        Ok(())
+    }
+
+    pub(crate) fn unpin_everywhere(&mut self, group: &GroupId) -> Result {
+        self.facts
+            .pins
+            .columns
+            .list(group)
+            .iter()
+            .try_for_each(|tmgi| self.unpin_group(tmgi, group))
+    }
+
+    /// Makes a change to a bearer, and tells the operator and the clients that it concerns.
+    fn announcing(&mut self, tmgi: &Tmgi, change: impl FnOnce(&mut Self) -> bool) {
+        let before = self.announced(tmgi);
+        if change(self) {
+            let tmgi = *tmgi;
+            let exists = self.facts.bearers.has(&tmgi);
+            self.tell(
+                Vec::new(),
+                if exists { Event::BearerChanged { tmgi } } else { Event::BearerRemoved { tmgi } },
+            );
+            self.announce_change(&tmgi, before);
+        }
+    }
+
+    pub(crate) fn bearer(&self, tmgi: &Tmgi) -> Result<Arc<Bearer>> {
+        self.facts
+            .bearers
+            .get(tmgi)
+            .cloned()
+            .ok_or_else(|| refusal!(NotFound, "there is no bearer {tmgi}"))
+    }
+
+    fn bearer_view(&self, tmgi: &Tmgi, bearer: &Bearer) -> Bearer {
+        let grant = self.facts.grants.get(tmgi).copied();
+        let state = match grant {
+            None if bearer.dynamic => BearerState::Inactive,
+            _ if self.facts.suspensions.has(tmgi) => BearerState::Suspended,
+            _ => BearerState::Active,
+        };
+        let pinned = self.facts.pins.rows.range(tmgi, all_keys()).map(|(_, ports)| *ports);
+        Bearer {
+            tmgi: Some(*tmgi),
+            state: Some(state),
+            listeners: Some(self.facts.listeners.rows.count(tmgi)),
+            grant,
+            subchannels: bearer
+                .dynamic
+                .then(|| pinned.chain(self.facts.free_ports(bearer)).collect()),
+            ..bearer.clone()
+        }
+    }
+
+    pub(crate) fn get_bearer(&mut self, tmgi: &Tmgi) -> Result<Bearer> {
+        Ok(self.bearer_view(tmgi, &*self.bearer(tmgi)?))
+    }
+
+    pub(crate) fn list_bearers(&mut self, paging: &Paging) -> Result<Page<Bearer>> {
+        paging.page(
+            self.facts
+                .bearers
+                .range(paging.range()?)
+                .map(|(id, it)| (id, [self.bearer_view(id, it)])),
+        )
+    }
+
+    pub(crate) fn pinned(&self, tmgi: &Tmgi) -> Vec<Mapping> {
+        let pins = self.facts.pins.rows.range(tmgi, all_keys());
+        pins.map(|(group, &ports)| Mapping {
+            tmgi: *tmgi,
+            group: group.clone(),
+            ports,
+            pinned: true,
+        })
+        .collect()
+    }
+
+    pub(crate) fn list_mappings(&mut self, tmgi: &Tmgi) -> Result<Page<Mapping>> {
+        self.bearer(tmgi)?;
+        Ok(self.pinned(tmgi).into_iter().chain(self.routes.carriers.chosen(tmgi)).collect())
+    }
+
+    pub(crate) fn get_mapping(&mut self, tmgi: &Tmgi, group: &GroupId) -> Result<Mapping> {
+        let mapping = self.list_mappings(tmgi)?.items.into_iter().find(|it| it.group == *group);
+        mapping.ok_or_else(|| refusal!(NotFound, "{group} is not on bearer {tmgi}"))
+    }
+}
