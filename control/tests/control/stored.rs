@@ -39,7 +39,14 @@ fn one_of_every_kind() -> World {
         "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["fire", "police"]}),
         "bob" ActivateAlias("chief", "bob", {}),
         "cat" StartPrivateCall({"alias": "chief"}),
-        "cat" JoinPrivateCall((w.reply["id"]), {"media": "[2001:db8::1]:4000", "latch": true})
+        "cat" JoinPrivateCall((w.reply["id"]), {"media": "[2001:db8::1]:4000", "latch": true}),
+        "admin" PutBearer("00000100f110", {
+            "address": "239.1.2.3", "port": 40000, "mb2u": "192.0.2.1:5000", "service_areas": [7], "fec": {"repair": "auto"}
+        }),
+        "admin" PinGroup("00000100f110", "fire", {}),
+        "ann" PutCoverage("ann", {"service_areas": [7]}),
+        "ann" ReportListening("00000100f110", "ann", {"status": "listening", "loss": 0.05}),
+        "ann" ReportListening("00000100f110", "ann", {"status": "suspending"})
     );
     w
 }
@@ -69,5 +76,5 @@ fn the_fixture_loads_as_the_state_that_wrote_it() {
 fn damaged_and_unknown_entries_are_errors() {
     let mut control = World::new().control;
     assert!(matches!(control.load("user", "\"ann\"", "{"), Err(LoadError::Damaged(..))));
-    assert!(matches!(control.load("bearer", "1", "{}"), Err(LoadError::Kind(_))));
+    assert!(matches!(control.load("novelty", "1", "{}"), Err(LoadError::Kind(_))));
 }
