@@ -1,20 +1,24 @@
 //! A blocking client of the router's HTTP API.
 
-use std::io;
+use std::io::{self, BufRead, BufReader};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
+use mcx_control::UserId;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
-use ureq::Agent;
-use ureq::http::{HeaderValue, Method, Request, StatusCode, Uri, header};
+use ureq::http::{HeaderValue, Method, Request, Response, StatusCode, Uri, header, request};
+use ureq::{Agent, Body};
 
 /// How many threads may share an [`Admin`] and each keep a connection.
 pub(crate) const CONNECTIONS: usize = 16;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// A whole fleet takes the router much longer than any other request.
+const FLEET_TIMEOUT: Duration = Duration::from_secs(300);
+const LARGEST_ANSWER: u64 = 512 << 20;
 
 /// All but the unreserved characters of RFC 3986, so that any ID stays one path segment.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -53,6 +57,7 @@ pub(crate) struct Admin {
     agent: Agent,
     base: Uri,
     authorization: HeaderValue,
+    user: Option<UserId>,
 }
 
 impl Admin {
@@ -69,12 +74,16 @@ impl Admin {
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false)
-            .timeout_global(Some(TIMEOUT))
             .max_idle_connections(CONNECTIONS)
             .max_idle_connections_per_host(CONNECTIONS)
             .build();
         let base = base.ok_or_else(|| Error::Address(api.to_owned()))?;
-        Ok(Self { agent: config.into(), base, authorization })
+        Ok(Self { agent: config.into(), base, authorization, user: None })
+    }
+
+    /// Makes every request as `user`, held to their permissions.
+    pub(crate) fn acting_as(self, user: Option<UserId>) -> Self {
+        Self { user, ..self }
     }
 
     /// The addresses that the API's host name stands for.
@@ -84,7 +93,7 @@ impl Admin {
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, Error> {
-        self.call(Method::GET, path, None)
+        self.call(Method::GET, path, &[], None)
     }
 
     pub(crate) fn post<T: DeserializeOwned>(
@@ -92,60 +101,79 @@ impl Admin {
         path: &[&str],
         body: &Value,
     ) -> Result<T, Error> {
-        self.call(Method::POST, path, Some(body))
+        self.call(Method::POST, path, &[], Some(body))
     }
 
     pub(crate) fn put(&self, path: &[&str], body: &Value) -> Result<(), Error> {
-        self.call(Method::PUT, path, Some(body)).map(|IgnoredAny| ())
+        self.call(Method::PUT, path, &[], Some(body)).map(|IgnoredAny| ())
     }
 
     pub(crate) fn delete(&self, path: &[&str]) -> Result<(), Error> {
-        self.call(Method::DELETE, path, None).map(|IgnoredAny| ())
+        self.call(Method::DELETE, path, &[], None).map(|IgnoredAny| ())
     }
 
-    fn call<T: DeserializeOwned>(
+    pub(crate) fn call<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &[&str],
+        query: &[(&str, &str)],
         body: Option<&Value>,
     ) -> Result<T, Error> {
-        let url = self.url(path);
+        let mut url = self.url(path);
+        for (index, (name, value)) in query.iter().enumerate() {
+            let mark = if index == 0 { '?' } else { '&' };
+            url += &format!("{mark}{name}={}", utf8_percent_encode(value, ESCAPED));
+        }
         let request = format!("{method} {url}");
-        let (status, answer) = match self.exchange(method, &url, body) {
-            Ok(exchanged) => exchanged,
+        let timeout = if path == ["fleet"] { FLEET_TIMEOUT } else { TIMEOUT };
+        let head = Request::builder().method(method).uri(url);
+        let answer = accepted(&request, self.exchange(head, body, Some(timeout)))?;
+        let answer = match answer.into_with_config().limit(LARGEST_ANSWER).read_to_vec() {
+            Ok(answer) => answer,
             Err(source) => return Err(Error::Unreachable { request, source }),
         };
-        if !status.is_success() {
-            let problem = serde_json::from_slice(&answer).unwrap_or_default();
-            return Err(Error::Refused { request, status, problem });
-        }
         serde_json::from_slice(if answer.is_empty() { b"null" } else { &answer })
             .map_err(|source| Error::Answer { request, source })
     }
 
+    /// Opens the stream of server-sent events, from just after the event `last`.
+    pub(crate) fn events(&self, last: Option<&str>) -> Result<impl BufRead + use<>, Error> {
+        let url = self.url(&["events"]);
+        let head = last.iter().fold(Request::get(&url), |it, id| it.header("last-event-id", *id));
+        let body = accepted(&format!("GET {url}"), self.exchange(head, None, None))?;
+        Ok(BufReader::new(body.into_reader()))
+    }
+
     fn exchange(
         &self,
-        method: Method,
-        url: &str,
+        head: request::Builder,
         body: Option<&Value>,
-    ) -> Result<(StatusCode, Vec<u8>), ureq::Error> {
-        let request = Request::builder()
-            .method(method)
-            .uri(url)
-            .header(header::AUTHORIZATION, &self.authorization);
-        let mut response = match body {
-            Some(body) => {
-                let request = request.header(header::CONTENT_TYPE, "application/json");
-                self.agent.run(request.body(body.to_string())?)?
-            }
-            None => self.agent.run(request.body(())?)?,
-        };
-        Ok((response.status(), response.body_mut().read_to_vec()?))
+        timeout: Option<Duration>,
+    ) -> Result<Response<Body>, ureq::Error> {
+        let head = head.header(header::AUTHORIZATION, &self.authorization);
+        let head = self.user.iter().fold(head, |it, user| it.header("mcx-user", user.as_str()));
+        let request = head.header(header::CONTENT_TYPE, "application/json");
+        let request = request.body(body.map(Value::to_string).unwrap_or_default())?;
+        let request = self.agent.configure_request(request).timeout_connect(Some(TIMEOUT));
+        self.agent.run(request.timeout_global(timeout).build())
     }
 
     fn url(&self, path: &[&str]) -> String {
         let root = format!("{}/v1", self.base.to_string().trim_end_matches('/'));
         path.iter().fold(root, |url, part| format!("{url}/{}", utf8_percent_encode(part, ESCAPED)))
+    }
+}
+
+/// The body of an answer that is no refusal.
+fn accepted(request: &str, answer: Result<Response<Body>, ureq::Error>) -> Result<Body, Error> {
+    let request = request.to_owned();
+    match answer {
+        Err(source) => Err(Error::Unreachable { request, source }),
+        Ok(answer) if answer.status().is_success() => Ok(answer.into_body()),
+        Ok(mut answer) => {
+            let problem = answer.body_mut().read_json().unwrap_or_default();
+            Err(Error::Refused { request, status: answer.status(), problem })
+        }
     }
 }
 

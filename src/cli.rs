@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::settings::Settings;
-use crate::{child, demo, load};
+use crate::{child, ctl, demo, load};
 
 /// A media router and floor control server for mission-critical push-to-talk.
 #[derive(Parser)]
@@ -33,12 +33,15 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
+    /// Administer a running router
+    Ctl(ctl::Args),
     /// Measure loss and latency with simulated radios
     Load(load::Args),
 }
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Ctl(args) => return ctl::run(args),
         Command::Demo(args) => return demo::run(args),
         Command::Load(args) => return load::run(args),
         Command::Serve { config } => {

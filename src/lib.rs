@@ -7,6 +7,7 @@ mod admin;
 mod api;
 mod child;
 mod cli;
+mod ctl;
 mod demo;
 mod feed;
 mod hub;

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use crate::secret::Secret;
 use crate::settings::read_token;
 
-const TOKEN: &str = "token";
+pub(crate) const TOKEN: &str = "token";
 /// A process that was just killed may hold the lock for a moment longer.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
 

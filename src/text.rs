@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::de::DeserializeOwned;
+use toml::de::DeTable;
 
 /// Reads UTF-8, UTF-16 or Windows-1252 with any line ends, up to `limit` bytes.
 pub(crate) fn read(path: &Path, limit: u64) -> Result<String> {
@@ -14,7 +15,16 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<String> {
     let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
     read.with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(bytes.len() as u64 <= limit, "{} is larger than {} KiB", path.display(), limit >> 10);
-    decode(&bytes).with_context(|| format!("{} is not a text file", path.display()))
+    decode(&bytes).with_context(|| {
+        format!("{} is not a text file in a known encoding; save it as UTF-8", path.display())
+    })
+}
+
+/// Damaged UTF-8, and most text in other code pages, would read as Windows-1252 but wrongly.
+fn is_western(bytes: &[u8]) -> bool {
+    let symbols = |pair: &[u8]| pair.iter().all(|byte| (0xa1..=0xbf).contains(byte));
+    bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
+        && bytes.split(u8::is_ascii).all(|run| run.len() < 4 && !run.windows(2).any(symbols))
 }
 
 fn decode(bytes: &[u8]) -> Option<String> {
@@ -22,7 +32,8 @@ fn decode(bytes: &[u8]) -> Option<String> {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),
         _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
-        _ => (WINDOWS_1252, 0),
+        _ if is_western(bytes) => (WINDOWS_1252, 0),
+        _ => (UTF_8, 0),
     });
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])?;
     (!text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
@@ -36,17 +47,28 @@ pub(crate) fn read_toml<T: DeserializeOwned>(path: &Path, limit: u64) -> Result<
 }
 
 pub(crate) fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, String> {
+    parse_toml_with(text, |_| {})
+}
+
+/// `expand` may first write out the document's short forms. Errors still name the right line.
+pub(crate) fn parse_toml_with<T: DeserializeOwned>(
+    text: &str,
+    expand: fn(&mut DeTable<'_>),
+) -> Result<T, String> {
     let explain = |error: &toml::de::Error, key: &str| {
         let before = error.span().and_then(|span| text.as_bytes().get(..span.start));
         let line = 1 + before.unwrap_or_default().iter().filter(|byte| **byte == b'\n').count();
+        let odd_space = text.lines().nth(line - 1).is_some_and(|it| it.contains('\u{a0}'));
         match (unknown_key(error.message()), key) {
+            (None, "") if odd_space => format!("line {line}: it holds a no-break space"),
             (Some(message), _) => format!("line {line}: {message}"),
             (None, "" | ".") => format!("line {line}: {}", error.message().trim_end()),
             (None, key) => format!("line {line}: `{key}`: {}", error.message().trim_end()),
         }
     };
-    let document = toml::Deserializer::parse(text).map_err(|error| explain(&error, ""))?;
-    serde_path_to_error::deserialize(document)
+    let mut document = DeTable::parse(text).map_err(|error| explain(&error, ""))?;
+    expand(document.get_mut());
+    serde_path_to_error::deserialize(toml::Deserializer::from(document))
         .map_err(|error| explain(error.inner(), &error.path().to_string()))
 }
 
@@ -82,5 +104,8 @@ mod tests {
             assert_eq!(decode(&form).as_deref(), Some(clean));
         }
         assert_eq!(decode(b"PK\x03\x04\0\0"), None);
+        for other in [&b"j\xc3\xbcrgen \xff"[..], b"j\xa8\xb9rgen", b"\xcc\xe5\xf2\xe8"] {
+            assert_eq!(decode(other), None);
+        }
     }
 }

@@ -1,0 +1,208 @@
+//! Every procedure of the API, as a subcommand.
+
+use super::field::Kind::{Degrees, Id, List, OneOf, Shape, Text, Whole, YesNo};
+use super::field::{Field, field};
+use super::verb::{Noun, verb};
+
+/// No columns: each field gets a line.
+const ALL: &str = "";
+const RESULTS: &str = "group affiliated error.code error.detail";
+const LEG_COLUMNS: &str =
+    "id user group private_call service media floor remote_media urgency muted";
+const REJECT: &str = r#"{"accept": false}"#;
+
+const SERVICE: Field =
+    field("service", OneOf(&["ptt", "video", "data"]), "The service [default: ptt]");
+const URGENCY: Field =
+    field("urgency", OneOf(&["normal", "imminent-peril", "emergency"]), "How urgent the call is");
+const ON_BEHALF: Field = field("user", Id, "Who does it [default: the user of --as]");
+const LATITUDE: Field = field("latitude", Degrees, "From -90 to 90");
+const LONGITUDE: Field = field("longitude", Degrees, "From -180 to 180");
+const MEDIA: Field = field("media", Text, "The client's IP:PORT for RTP");
+const FLOOR: Field =
+    field("floor", Text, "Its IP:PORT for floor messages; a leg with none is plain RTP");
+const LATCH: Field =
+    field("latch", YesNo, "Take the ports from the first packets, as behind a NAT");
+const AUDIENCES: &[&str] = &["managers", "members", "everyone"];
+
+#[rustfmt::skip]
+pub(super) const USER: &[Field] = &[
+    field("organisation", Text, "The organisation, which alerts name"),
+    field("max-affiliations", Whole, "N2: the most groups at once"),
+    field("emergency-group", Id, "Where an alert goes if it names no group"),
+    field("permissions", List, "All the extra rights: regroup, change-affiliation, manage-groups, cancel-emergency, take-over-alias"),
+    field("denied", List, "All the rights withheld, such as affiliate, deaffiliate, alert, emergency-call, imminent-peril-call, private-call, call-alias"),
+    field("share-location", YesNo, "Listeners see where this user is while they talk"),
+    field("max-priority", Whole, "The highest communication priority that they may request"),
+    field("manual-answer", YesNo, "Private calls always ring"),
+];
+
+#[rustfmt::skip]
+pub(super) const MEMBER: &[Field] = &[
+    field("priority", Whole, "The highest floor priority, from 0 to 255"),
+    field("receive-only", YesNo, "They may listen but never talk"),
+    field("participant-type", Text, "Their role, such as dispatcher"),
+    field("auto-affiliate", List, "The services for which they are affiliated without asking"),
+    field("may-leave", YesNo, "They may de-affiliate themselves"),
+];
+
+#[rustfmt::skip]
+const GROUP: &[Field] = &[
+    field("alias", Text, "Another name for it"),
+    field("owner", Text, "The organisation whose users may manage it"),
+    field("services", List, "Any of ptt, video, data"),
+    field("enabled", YesNo, "A disabled group has no affiliations and no calls"),
+    field("max-members", Whole, "Nc6: the most members"),
+    field("auto-affiliate", List, "The services for which all members are affiliated without asking"),
+    field("affiliation-area", Shape, "Affiliation is allowed only within this area"),
+    field("deaffiliation-area", Shape, "Affiliation ends outside this area"),
+    field("list-members", OneOf(AUDIENCES), "Who may list its members"),
+    field("list-affiliated", OneOf(AUDIENCES), "Who may list those who are affiliated"),
+    field("priority", Whole, "The communication priority of its calls"),
+    field("may-preempt", YesNo, "When the router is full, its legs may displace lesser ones"),
+    field("preemptible", YesNo, "Its legs may be displaced"),
+    field("subordinates", List, "The groups that hear its broadcasts").within("broadcast"),
+    field("level", Whole, "Its level among broadcast groups").within("broadcast"),
+    field("preempt-priority", Whole, "The floor priority that pre-empts a talker").within("floor"),
+    field("max-queue", Whole, "How many floor requests may wait").within("floor"),
+    field("stop-talking-ms", Whole, "The longest burst; 0 for no limit").within("floor"),
+];
+
+#[rustfmt::skip]
+const JOIN: &[Field] = &[
+    ON_BEHALF, MEDIA.required(), FLOOR, LATCH, SERVICE, URGENCY,
+    field("queueing", YesNo, "The client can wait in the floor queue [default: yes]"),
+    field("ssrc", Whole, "Tells it apart from other legs at the same address"),
+    field("priority", Whole, "The requested communication priority"),
+];
+
+#[rustfmt::skip]
+pub(super) static NOUNS: &[Noun] = &[
+    Noun { name: "users", about: "User profiles", columns: "id organisation max_affiliations emergency_group permissions denied", verbs: &[
+        verb("list", "GET users", "List the users"),
+        verb("show", "GET users/{USER}", "Show a profile").showing(ALL),
+        verb("set", "PUT users/{USER}", "Create a user, or change some fields").merging(USER),
+        verb("remove", "DELETE users/{USER}", "Remove a user and all that is theirs"),
+    ]},
+    Noun { name: "credentials", about: "The secrets that clients connect with", columns: "id user created", verbs: &[
+        verb("list", "GET users/{USER}/credentials", "List a user's credentials"),
+        verb("issue", "POST users/{USER}/credentials", "Make one; its secret is shown only now").showing(ALL),
+        verb("revoke", "DELETE users/{USER}/credentials/{CREDENTIAL}", "Revoke one, and end its connections"),
+    ]},
+    Noun { name: "groups", about: "Group configuration", columns: "id enabled services owner priority max_members", verbs: &[
+        verb("list", "GET groups", "List the groups"),
+        verb("show", "GET groups/{GROUP}", "Show a group").showing(ALL),
+        verb("set", "PUT groups/{GROUP}", "Create a group, or change some fields").merging(GROUP),
+        verb("remove", "DELETE groups/{GROUP}", "Remove a group"),
+    ]},
+    Noun { name: "members", about: "Who belongs to a group", columns: "user priority receive_only participant_type auto_affiliate may_leave", verbs: &[
+        verb("list", "GET groups/{GROUP}/members", "List a group's members"),
+        verb("show", "GET groups/{GROUP}/members/{USER}", "Show a member").showing(ALL),
+        verb("set", "PUT groups/{GROUP}/members/{USER}", "Add a member, or change some fields").merging(MEMBER),
+        verb("remove", "DELETE groups/{GROUP}/members/{USER}", "Remove a member"),
+    ]},
+    Noun { name: "affiliations", about: "Who takes part in a group now", columns: "group user service", verbs: &[
+        verb("list", "GET groups/{GROUP}/affiliations", "List who is affiliated to a group"),
+        verb("of", "GET users/{USER}/affiliations", "List what a user is affiliated to"),
+        verb("show", "GET groups/{GROUP}/affiliations/{USER}", "Show a user's affiliations to one group"),
+        verb("add", "PUT groups/{GROUP}/affiliations/{USER}", "Affiliate a user").with(&[SERVICE]),
+        verb("remove", "DELETE groups/{GROUP}/affiliations/{USER}", "De-affiliate a user, which ends their legs there").with(&[
+            field("service", SERVICE.kind, "The service [default: all]"),
+        ]),
+        verb("change", "POST users/{USER}/affiliations", "Change several at once, with a result for each").showing(RESULTS).with(&[
+            field("affiliate", List, "Groups to affiliate to"),
+            field("deaffiliate", List, "Groups to de-affiliate from"),
+            field("mode", OneOf(&["mandatory", "negotiated"]), "A negotiated change waits for the user's answer [default: mandatory]"),
+            SERVICE,
+        ]),
+    ]},
+    Noun { name: "negotiations", about: "Changes of affiliation that wait for an answer", columns: RESULTS, verbs: &[
+        verb("list", "GET negotiations", "List them").showing("id user by change.affiliate change.deaffiliate expires"),
+        verb("accept", "POST negotiations/{NEGOTIATION}/answer", "Accept one"),
+        verb("reject", "POST negotiations/{NEGOTIATION}/answer", "Reject one").sending(REJECT),
+    ]},
+    Noun { name: "location", about: "Where users are", columns: "latitude longitude", verbs: &[
+        verb("show", "GET users/{USER}/location", "Show the last known location"),
+        verb("set", "PUT users/{USER}/location", "Report a location").with(&[LATITUDE.required(), LONGITUDE.required()]),
+        verb("remove", "DELETE users/{USER}/location", "Forget it"),
+    ]},
+    Noun { name: "alert-areas", about: "Areas that users are warned of as they enter", columns: "id area groups", verbs: &[
+        verb("list", "GET alert-areas", "List them"),
+        verb("show", "GET alert-areas/{AREA}", "Show one; --json gives its corners").showing(ALL),
+        verb("set", "PUT alert-areas/{AREA}", "Create one under a name of your choice, or change it").merging(&[
+            field("area", Shape, "Its polygons; a new area needs them"),
+            field("groups", List, "Whose members it concerns [default: everybody]"),
+        ]),
+        verb("remove", "DELETE alert-areas/{AREA}", "Remove one"),
+    ]},
+    Noun { name: "alerts", about: "Emergency alerts", columns: "user group organisation location.latitude location.longitude since acknowledged_by", verbs: &[
+        verb("list", "GET alerts", "List them"),
+        verb("show", "GET alerts/{USER}", "Show a user's alert").showing(ALL),
+        verb("raise", "POST alerts", "Raise one, at the last known location unless another is given").with(&[
+            ON_BEHALF,
+            field("group", Id, "Who is told [default: the user's emergency group]"),
+            LATITUDE.within("location"),
+            LONGITUDE.within("location"),
+        ]),
+        verb("acknowledge", "POST alerts/{USER}/acknowledgements", "Acknowledge a user's alert").with(&[ON_BEHALF]),
+        verb("cancel", "DELETE alerts/{USER}", "Cancel a user's alert"),
+    ]},
+    Noun { name: "conditions", about: "Groups in emergency or imminent peril", columns: "group urgency users", verbs: &[
+        verb("list", "GET groups/{GROUP}/conditions", "List a group's conditions"),
+        verb("set", "PUT groups/{GROUP}/conditions/{URGENCY}", "Make an emergency or imminent-peril call").with(&[ON_BEHALF]),
+        verb("cancel", "DELETE groups/{GROUP}/conditions/{URGENCY}", "Cancel a condition"),
+    ]},
+    Noun { name: "regroups", about: "Temporary groups made of groups or of users", columns: "id template groups users by", verbs: &[
+        verb("list", "GET regroups", "List them"),
+        verb("show", "GET regroups/{REGROUP}", "Show one").showing(ALL),
+        verb("form", "POST regroups", "Form one").with(&[
+            field("id", Id, "Its name, which no group may have").required(),
+            field("template", Id, "The preconfigured group whose configuration it uses").required(),
+            field("groups", List, "The groups whose calls become one"),
+            field("users", List, "Or else: the users who are affiliated to it"),
+        ]),
+        verb("cancel", "DELETE regroups/{REGROUP}", "Cancel one, which splits its call again"),
+    ]},
+    Noun { name: "legs", about: "The clients in a call", columns: LEG_COLUMNS, verbs: &[
+        verb("list", "GET groups/{GROUP}/legs", "List a group's legs"),
+        verb("of", "GET users/{USER}/legs", "List a user's legs, by presentation priority"),
+        verb("show", "GET legs/{LEG}", "Show a leg").showing(ALL),
+        verb("add", "POST groups/{GROUP}/legs", "Join a UDP client to a group's call").with(JOIN),
+        verb("move", "PATCH legs/{LEG}", "Move a leg to other addresses").with(&[MEDIA, FLOOR, LATCH]),
+        verb("remove", "DELETE legs/{LEG}", "End a leg"),
+    ]},
+    Noun { name: "calls", about: "Live calls", columns: "group private_call service legs talker urgency worker", verbs: &[
+        verb("list", "GET calls", "List them, with who talks"),
+    ]},
+    Noun { name: "private-calls", about: "Calls between two users", columns: "id caller callee alias floor_control urgency state", verbs: &[
+        verb("list", "GET private-calls", "List them"),
+        verb("show", "GET private-calls/{CALL}", "Show one").showing(ALL),
+        verb("start", "POST private-calls", "Start one").with(&[
+            field("caller", Id, "Who calls [default: the user of --as]"),
+            field("callee", Id, "The called user"),
+            field("alias", Id, "Or else: the called functional alias"),
+            field("floor-control", YesNo, "Without it both are heard at once [default: yes]"),
+            field("answer", OneOf(&["automatic", "manual"]), "How it is answered [default: automatic]"),
+            URGENCY,
+        ]),
+        verb("accept", "POST private-calls/{CALL}/answer", "Accept one that rings"),
+        verb("reject", "POST private-calls/{CALL}/answer", "Reject one that rings").sending(REJECT),
+        verb("join", "POST private-calls/{CALL}/legs", "Add a party's UDP leg").with(JOIN).showing(LEG_COLUMNS),
+        verb("end", "DELETE private-calls/{CALL}", "End one"),
+    ]},
+    Noun { name: "aliases", about: "Functional aliases: the names of roles", columns: "id users max_users active", verbs: &[
+        verb("list", "GET aliases", "List them"),
+        verb("show", "GET aliases/{ALIAS}", "Show one, and who holds it").showing(ALL),
+        verb("set", "PUT aliases/{ALIAS}", "Create one, or change some fields").merging(&[
+            field("users", List, "All who may activate it"),
+            field("max-users", Whole, "How many may hold it at once [default: 1]"),
+        ]),
+        verb("remove", "DELETE aliases/{ALIAS}", "Remove one"),
+        verb("activate", "PUT aliases/{ALIAS}/activations/{USER}", "Activate it for a user").with(&[
+            field("take-over", YesNo, "If it has no room, take it from whoever has held it longest"),
+        ]),
+        verb("deactivate", "DELETE aliases/{ALIAS}/activations/{USER}", "Deactivate it for a user"),
+    ]},
+    Noun { name: "stats", about: "Show packet counts, drops and delays", columns: ALL, verbs: &[verb("", "GET stats", "")] },
+    Noun { name: "system", about: "Show what a client needs to connect", columns: "domain quic", verbs: &[verb("", "GET system", "")] },
+];
