@@ -154,9 +154,22 @@ fn every_procedure_has_a_subcommand() {
         aliases deactivate incident-commander alice
         aliases show incident-commander => active -
         aliases remove incident-commander
+        bearers set 000001001f01 --address 239.1.2.3 --port 5000 --mb2u {there} --fec {{source=8}}
+        bearers set 000001001f01 --service-areas 1,2 --set fec.repair=auto
+        bearers show 000001001f01 => fec.source 8
+        bearers announcement 000001001f01 => service_areas 1,2
+        coverage set alice --service-areas 2
+        coverage show alice => 2
+        mappings pin 000001001f01 fire-north --media-port 5010
+        mappings list 000001001f01 => fire-north 5010 5011 5012 yes
+        listeners report 000001001f01 alice --status listening --loss 0.25
+        listeners list 000001001f01 => alice listening 0.25
+        listeners remove 000001001f01 alice
+        mappings unpin 000001001f01 fire-north
+        bearers remove 000001001f01
         members remove fire-south bob
         members show fire-south bob => ! error:
-        groups remove fire-south
+        groups remove major-incident
         users remove carol
         users show carol => ! sip:carol@example.org
         system => example.org 127.0.0.1:"

@@ -1,6 +1,6 @@
 //! Every procedure of the API, as a subcommand.
 
-use super::field::Kind::{Degrees, Id, List, OneOf, Shape, Text, Whole, YesNo};
+use super::field::Kind::{Degrees, Id, List, Literal, Numbers, OneOf, Shape, Text, Whole, YesNo};
 use super::field::{Field, field};
 use super::verb::{Noun, verb};
 
@@ -23,6 +23,8 @@ const FLOOR: Field =
     field("floor", Text, "Its IP:PORT for floor messages; a leg with none is plain RTP");
 const LATCH: Field =
     field("latch", YesNo, "Take the ports from the first packets, as behind a NAT");
+const REPAIR: Field = field("repair", Text, "Its IP:PORT for FEC repair packets");
+const FEC: Field = field("fec", Literal, "FEC as a TOML table, such as '{source = 4, repair = 2}'");
 const AUDIENCES: &[&str] = &["managers", "members", "everyone"];
 
 #[rustfmt::skip]
@@ -70,7 +72,7 @@ const GROUP: &[Field] = &[
 
 #[rustfmt::skip]
 const JOIN: &[Field] = &[
-    ON_BEHALF, MEDIA.required(), FLOOR, LATCH, SERVICE, URGENCY,
+    ON_BEHALF, MEDIA.required(), FLOOR, LATCH, SERVICE, URGENCY, FEC, REPAIR,
     field("queueing", YesNo, "The client can wait in the floor queue [default: yes]"),
     field("ssrc", Whole, "Tells it apart from other legs at the same address"),
     field("priority", Whole, "The requested communication priority"),
@@ -168,7 +170,7 @@ pub(super) static NOUNS: &[Noun] = &[
         verb("of", "GET users/{USER}/legs", "List a user's legs, by presentation priority"),
         verb("show", "GET legs/{LEG}", "Show a leg").showing(ALL),
         verb("add", "POST groups/{GROUP}/legs", "Join a UDP client to a group's call").with(JOIN),
-        verb("move", "PATCH legs/{LEG}", "Move a leg to other addresses").with(&[MEDIA, FLOOR, LATCH]),
+        verb("move", "PATCH legs/{LEG}", "Move a leg to other addresses").with(&[MEDIA, FLOOR, LATCH, FEC, REPAIR]),
         verb("remove", "DELETE legs/{LEG}", "End a leg"),
     ]},
     Noun { name: "calls", about: "Live calls", columns: "group private_call service legs talker urgency worker", verbs: &[
@@ -202,6 +204,45 @@ pub(super) static NOUNS: &[Noun] = &[
             field("take-over", YesNo, "If it has no room, take it from whoever has held it longest"),
         ]),
         verb("deactivate", "DELETE aliases/{ALIAS}/activations/{USER}", "Deactivate it for a user"),
+    ]},
+    Noun { name: "bearers", about: "Multicast bearers", columns: "tmgi address port mb2u state listeners service_areas", verbs: &[
+        verb("list", "GET bearers", "List them"),
+        verb("show", "GET bearers/{TMGI}", "Show one").showing(ALL),
+        verb("set", "PUT bearers/{TMGI}", "Create one under a TMGI of 12 hex digits, or change some fields").merging(&[
+            field("address", Text, "The multicast group"),
+            field("port", Whole, "The port of its general purpose subchannel"),
+            field("mb2u", Text, "The BM-SC's IP:PORT; without it packets are sent as IP multicast"),
+            field("interface", Text, "The interface for IP multicast"),
+            field("service-areas", Numbers, "Where it is announced [default: everywhere]"),
+            field("min-listeners", Whole, "A call is mapped when this many of its legs hear the bearer"),
+            field("dynamic", YesNo, "It is set up over MB2-C"),
+            FEC,
+        ]),
+        verb("announcement", "GET bearers/{TMGI}/announcement", "Show what a client needs to listen").showing(ALL),
+        verb("remove", "DELETE bearers/{TMGI}", "Remove one"),
+    ]},
+    Noun { name: "mappings", about: "The groups on a bearer", columns: "group media_port floor_port repair_port pinned", verbs: &[
+        verb("list", "GET bearers/{TMGI}/groups", "List them"),
+        verb("show", "GET bearers/{TMGI}/groups/{GROUP}", "Show one").showing(ALL),
+        verb("pin", "PUT bearers/{TMGI}/groups/{GROUP}", "Keep a group on a bearer, however few listen").with(&[
+            field("media-port", Whole, "For RTP [default: the first free one]"),
+            field("floor-port", Whole, "For floor messages [default: the next]"),
+            field("repair-port", Whole, "For FEC repair packets [default: two above the media port]"),
+        ]),
+        verb("unpin", "DELETE bearers/{TMGI}/groups/{GROUP}", "Leave it to the router again"),
+    ]},
+    Noun { name: "listeners", about: "Who listens to a bearer", columns: "user status loss", verbs: &[
+        verb("list", "GET bearers/{TMGI}/listeners", "List them"),
+        verb("show", "GET bearers/{TMGI}/listeners/{USER}", "Show one").showing(ALL),
+        verb("report", "PUT bearers/{TMGI}/listeners/{USER}", "Report a listening status").with(&[
+            field("status", OneOf(&["listening", "not-listening", "suspending", "not-suspending"]), "What the client reports").required(),
+            field("loss", Literal, "The share of packets that it loses, from 0 to 1"),
+        ]),
+        verb("remove", "DELETE bearers/{TMGI}/listeners/{USER}", "Put a listener back on unicast"),
+    ]},
+    Noun { name: "coverage", about: "The MBMS service areas that users are in", columns: "service_areas", verbs: &[
+        verb("show", "GET users/{USER}/coverage", "Show a user's"),
+        verb("set", "PUT users/{USER}/coverage", "Report them").with(&[field("service-areas", Numbers, "Those of the user's cell").required()]),
     ]},
     Noun { name: "stats", about: "Show packet counts, drops and delays", columns: ALL, verbs: &[verb("", "GET stats", "")] },
     Noun { name: "system", about: "Show what a client needs to connect", columns: "domain quic", verbs: &[verb("", "GET system", "")] },

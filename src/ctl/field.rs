@@ -21,6 +21,10 @@ pub(super) enum Kind {
     YesNo,
     /// Words, with commas, semicolons or spaces between them.
     List,
+    /// The same, of whole numbers.
+    Numbers,
+    /// A TOML value, or else plain text.
+    Literal,
     OneOf(&'static [&'static str]),
     /// The name of a GeoJSON file.
     Shape,
@@ -70,7 +74,8 @@ impl Field {
                 .num_args(0..=1)
                 .require_equals(true)
                 .default_missing_value("yes"),
-            Kind::List => arg.value_name("A,B").action(ArgAction::Append),
+            Kind::Literal => arg.value_name("VALUE"),
+            Kind::List | Kind::Numbers => arg.value_name("A,B").action(ArgAction::Append),
             Kind::OneOf(words) => arg.value_name("WORD").value_parser(words.to_vec()),
             Kind::Shape => arg.value_name("GEOJSON_FILE"),
         }
@@ -96,12 +101,14 @@ impl Kind {
                 _ => bail!("{text:?} is neither yes nor no"),
             },
             Self::List => words(text).collect(),
+            Self::Numbers => words(text).map(whole).collect::<Result<_>>()?,
+            Self::Literal => text.parse::<toml::Value>().map_or(text.into(), |it| json!(it)),
             Self::Shape => json!(area(Path::new(text))?),
         })
     }
 }
 
-pub(super) fn words(text: &str) -> impl Iterator<Item = &str> {
+fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| c.is_whitespace() || ",;".contains(c)).filter(|it| !it.is_empty())
 }
 
@@ -124,13 +131,10 @@ fn area(path: &Path) -> Result<Area> {
         .map_err(|error| anyhow!("{} is not a GeoJSON area: {error}", path.display()))
 }
 
-/// Reads `floor.max_queue=5`. The value is TOML, or else plain text.
+/// Reads `floor.max_queue=5`.
 pub(super) fn assignment(text: &str) -> Result<Value> {
     let (key, value) = text.split_once('=').context("write it as KEY=VALUE")?;
-    let value = match value.parse::<toml::Value>() {
-        Ok(value) => json!(value),
-        Err(_) => Kind::Text.parse(value)?,
-    };
+    let value = Kind::Literal.parse(value)?;
     // The third part may be an ID, with dots of its own.
     let keys: Vec<_> = key.trim().splitn(3, '.').collect();
     Ok(keys.iter().rfold(value, |it, key| json!({*key: it})))

@@ -185,7 +185,11 @@ impl Invocation {
             // So that two spellings of an ID meet as one key.
             patches.iter_mut().chain([&mut body]).for_each(|it| context.short.document(it));
         }
-        patches.into_iter().for_each(|patch| field::merge(&mut body, patch));
+        for patch in patches {
+            // A PATCH is itself a patch, in which `"fec": null` releases FEC.
+            let releases = self.verb.route.starts_with("PATCH") && patch == json!({"fec": null});
+            if releases { body["fec"] = Value::Null } else { field::merge(&mut body, patch) }
+        }
         Ok(body)
     }
 }
