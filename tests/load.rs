@@ -245,9 +245,19 @@ fn bad_arguments_are_refused_with_their_cause() {
 
 #[test]
 fn the_demo_tells_its_story_and_ends_with_a_report() {
-    let outcome = Run::start("demo").finish();
+    let outcome = Run::start("demo --duration 5s --workers 2").finish();
     let io = format!("the {} back end", BackEnd::best().name());
-    for words in [&io, "engine-1 talks", "in the queue", "ladder-7 is pre-empted", "p99", "OK"] {
+    for words in [
+        &io,
+        "engine-1 releases the floor, heard by 3",
+        "engine-2 releases the floor, heard by 7",
+        "in the queue",
+        "fire-chief is pre-empted",
+        "7 radios saw the emergency indicator",
+        "patrol-12 releases the floor, heard by 3",
+        "p99",
+        "OK",
+    ] {
         outcome.assert_says(0, words);
     }
 }

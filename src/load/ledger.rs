@@ -137,6 +137,14 @@ impl Ledger {
         self.place(id).map(|place| &self.bursts[place]).is_none_or(|b| b.heard == b.sent)
     }
 
+    /// How many radios have heard a burst's first frame.
+    pub(super) fn audience(&self, id: BurstId) -> usize {
+        let Some(burst) = self.place(id).map(|place| &self.bursts[place]) else { return 0 };
+        let heard =
+            |seat: &usize| burst.seen.get(seat / 64).is_some_and(|w| w >> (seat % 64) & 1 != 0);
+        (0..burst.call.len()).filter(heard).count()
+    }
+
     /// Judges a datagram that reached a radio's media port.
     pub(super) fn hear(&mut self, listener: RadioId, packet: &[u8], arrival: Duration) {
         let Some(frame) = Frame::decode(packet) else {

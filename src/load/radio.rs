@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use mcx_dataplane::wire::Ssrc;
-use mcx_dataplane::wire::floor::{self, Field, Kind, Message, RevokeCause, Source};
+use mcx_dataplane::wire::floor::{self, Field, Indicator, Kind, Message, RevokeCause, Source};
 
 use super::frame::{self, BurstId, FRAME_TIME, Frame};
 use super::ledger::Ledger;
@@ -30,11 +30,19 @@ pub(super) enum Channel {
 /// What a radio's user would notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
-    Granted { after: Duration },
-    Queued { position: u8 },
+    Granted {
+        after: Duration,
+    },
+    Queued {
+        position: u8,
+    },
     Denied,
     Revoked(RevokeCause),
-    Released,
+    Released {
+        heard_by: usize,
+    },
+    /// A Taken came with the emergency indicator.
+    EmergencyTalker,
 }
 
 /// What a radio acts on.
@@ -118,7 +126,8 @@ impl Radio {
             }
             State::Finishing { burst, give_up, .. } => {
                 if around.ledger().is_through(burst) || now >= give_up {
-                    around.notice(self.id, Event::Released);
+                    let heard_by = around.ledger().audience(burst);
+                    around.notice(self.id, Event::Released { heard_by });
                     releasing(now)
                 } else {
                     State::Finishing { burst, check_at: now + TAIL_CHECK, give_up }
@@ -174,6 +183,9 @@ impl Radio {
             (State::Releasing { left: ..RELEASES, .. }, Kind::Ack, _) => {
                 self.state = State::Listening;
             }
+            (_, Kind::Taken, _) if message.indicator().is_some_and(is_emergency) => {
+                around.notice(self.id, Event::EmergencyTalker);
+            }
             _ => {}
         }
     }
@@ -200,6 +212,10 @@ impl Radio {
         );
         around.send(self.id, Channel::Floor, &datagram);
     }
+}
+
+fn is_emergency(bits: Indicator) -> bool {
+    bits.contains(Indicator::EMERGENCY)
 }
 
 fn finishing(burst: BurstId, now: Duration) -> State {

@@ -50,7 +50,7 @@ impl FloorCounts {
             Event::Queued { .. } => self.queued += 1,
             Event::Denied => self.denied += 1,
             Event::Revoked(_) => self.revoked += 1,
-            Event::Released => {}
+            Event::Released { .. } | Event::EmergencyTalker => {}
         }
     }
 }
