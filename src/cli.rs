@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::settings::Settings;
-use crate::{child, ctl, demo, load};
+use crate::{bmsc, child, ctl, demo, load};
 
 /// A media router and floor control server for mission-critical push-to-talk.
 #[derive(Parser)]
@@ -37,6 +37,8 @@ enum Command {
     Ctl(ctl::Args),
     /// Measure loss and latency with simulated radios
     Load(load::Args),
+    /// Run a lab stand-in for a broadcast centre (BM-SC), which reaches no radio network
+    Bmsc(bmsc::Args),
 }
 
 fn run(command: Command) -> Result<ExitCode> {
@@ -44,6 +46,10 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Ctl(args) => return ctl::run(args),
         Command::Demo(args) => return demo::run(args),
         Command::Load(args) => return load::run(args),
+        Command::Bmsc(args) => {
+            child::follow_parent();
+            bmsc::run(args)?;
+        }
         Command::Serve { config } => {
             child::follow_parent();
             let settings = config.as_deref().map(Settings::read).transpose()?;

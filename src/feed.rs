@@ -82,6 +82,10 @@ impl Feed {
         self.log.send_modify(|log| log.closed = true);
     }
 
+    pub(crate) async fn closed(&self) {
+        let _ = self.log.subscribe().wait_for(|log| log.closed).await;
+    }
+
     /// Starts after `position`, or else with the next event.
     pub(crate) fn subscribe(&self, position: Option<u64>) -> Subscription {
         let last = self.log.borrow().last;

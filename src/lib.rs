@@ -5,6 +5,7 @@
 
 mod admin;
 mod api;
+mod bmsc;
 mod child;
 mod cli;
 mod ctl;
@@ -12,6 +13,7 @@ mod demo;
 mod feed;
 mod hub;
 mod load;
+mod mb2;
 mod network;
 mod quic;
 mod secret;

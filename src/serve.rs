@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use crate::api::{self, Services};
 use crate::feed::Feed;
 use crate::hub::{Clock, Hub, Outlet, Runner};
+use crate::mb2;
 use crate::network::Host;
 use crate::quic::{self, Clients, Delivery};
 use crate::settings::Settings;
@@ -55,9 +56,13 @@ impl Outlet for Services {
     }
 }
 
-pub(crate) fn run(settings: Settings) -> Result<()> {
+pub(crate) fn start_log() {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
     log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+}
+
+pub(crate) fn run(settings: Settings) -> Result<()> {
+    start_log();
     check_descriptors()?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.worker_threads(2).thread_name("api").enable_all().build();
@@ -103,7 +108,9 @@ async fn serve(settings: Settings) -> Result<()> {
         Ok(control.load(kind, key, value)?)
     })?;
     let (domain, feed) = (settings.domain.clone(), Feed::new(clock.now()));
+    let (mb2c, supervisor) = settings.mb2c().map(|it| mb2::channel(it, hub.clone())).unzip();
     let services = Arc::new(Services {
+        mb2c,
         hub: hub.clone(),
         dataplane,
         feed,
@@ -117,6 +124,9 @@ async fn serve(settings: Settings) -> Result<()> {
         let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runner.run(&lanes)));
         let _ = failures.try_send(anyhow!("the control thread has stopped"));
     })?;
+
+    let shared = services.clone();
+    let supervisor = supervisor.map(|it| tokio::spawn(async move { it.run(&shared.feed).await }));
 
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let router = api::router(services.clone());
@@ -137,6 +147,9 @@ async fn serve(settings: Settings) -> Result<()> {
     drop(stop);
     services.feed.close();
     let _ = tokio::time::timeout(FAREWELL, http).await;
+    if let Some(supervisor) = supervisor {
+        let _ = supervisor.await;
+    }
     hub.stop();
     quic.stop();
     let _ = control.join();

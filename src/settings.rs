@@ -24,6 +24,7 @@ pub(crate) struct Settings {
     pub(crate) api: Api,
     pub(crate) quic: Quic,
     pub(crate) calls: Calls,
+    mb2c: Option<Mb2c>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -59,6 +60,21 @@ pub(crate) struct Calls {
     max_calls: Option<Within<1, 100_000_000>>,
     answer_timeout_ms: Option<Within<10, 3_600_000>>,
     role_priorities: BTreeMap<String, u8>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Mb2c {
+    address: SocketAddr,
+    origin_host: Option<Domain>,
+    origin_realm: Option<Domain>,
+    destination_realm: Option<Domain>,
+    watchdog_ms: Option<Within<100, 3_600_000>>,
+    timeout_ms: Option<Within<100, 60_000>>,
+    retry_ms: Option<Within<10, 3_600_000>>,
+    qci: Option<Within<1, 254>>,
+    priority: Option<Within<1, 15>>,
+    call_kbps: Option<Within<1, 16_000>>,
 }
 
 /// A number that is checked as it is read, so that an error names its line.
@@ -149,6 +165,24 @@ impl Settings {
         config.dscp = media.dscp.map_or(config.dscp, |it| it.0 as u8);
         config.socket_buffer = media.socket_buffer.map_or(config.socket_buffer, |it| it.0 as usize);
         config
+    }
+
+    pub(crate) fn mb2c(&self) -> Option<crate::mb2::Config> {
+        let mb2c = self.mb2c.as_ref()?;
+        let name = |name: &Option<Domain>| name.as_ref().map(Domain::to_string);
+        let ms = |ms: u32| Duration::from_millis(ms.into());
+        Some(crate::mb2::Config {
+            address: mb2c.address,
+            origin_host: name(&mb2c.origin_host).unwrap_or(format!("mcx-router.{}", self.domain)),
+            origin_realm: name(&mb2c.origin_realm).unwrap_or(self.domain.to_string()),
+            destination_realm: name(&mb2c.destination_realm),
+            watchdog: ms(mb2c.watchdog_ms.map_or(6000, |it| it.0)),
+            timeout: ms(mb2c.timeout_ms.map_or(5000, |it| it.0)),
+            retry: ms(mb2c.retry_ms.map_or(10_000, |it| it.0)),
+            qci: mb2c.qci.map_or(65, |it| it.0),
+            priority: mb2c.priority.map_or(5, |it| it.0),
+            call_kbps: mb2c.call_kbps.map_or(100, |it| it.0),
+        })
     }
 
     pub(crate) fn control(&self) -> mcx_control::Config {

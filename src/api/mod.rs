@@ -37,6 +37,8 @@ pub(crate) struct Services {
     pub(crate) dataplane: Dataplane,
     pub(crate) feed: Feed,
     pub(crate) clients: Clients,
+    /// Absent unless the settings name a BM-SC.
+    pub(crate) mb2c: Option<crate::mb2::Client>,
     pub(crate) domain: Domain,
     /// Where clients connect.
     pub(crate) quic: SocketAddr,

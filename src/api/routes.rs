@@ -127,6 +127,13 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         plain,
         issue,
     );
+    table.add::<Bearer, _>(
+        "POST /v1/bearers",
+        "Have the BM-SC set up a dynamic bearer",
+        JSON,
+        Bearer::describe,
+        create_bearer,
+    );
     table.add::<Event, _>(
         "GET /v1/events",
         "Follow events",
@@ -170,6 +177,20 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         status::system,
     );
     table.finish(services)
+}
+
+async fn create_bearer(
+    State(services): State<Arc<Services>>,
+    Extension(actor): Extension<Actor>,
+    http: axum::extract::Request,
+) -> Result<(StatusCode, Json<Bearer>), Problem> {
+    if actor != Actor::Administrator {
+        return Err(Problem::new(Code::NotPermitted, "only the administrator may do this"));
+    }
+    let bearer = Bearer::take(&mut table::read(http, Bearer::LARGEST_BODY).await?)?;
+    let absent = || Problem::new(Code::Unavailable, "the settings name no BM-SC (`mb2c.address`)");
+    let bearer = services.mb2c.as_ref().ok_or_else(absent)?.create(bearer).await?;
+    Ok((StatusCode::CREATED, Json(bearer)))
 }
 
 /// A new credential. Its secret is shown only here.
