@@ -7,10 +7,9 @@ use foldhash::HashMap;
 use mcx_control::{Notice, SessionId, UserId};
 use mcx_dataplane::{Dataplane, DropReason, LegId, WorkerId};
 use quinn::Connection;
-use serde::Serialize;
 use tokio::sync::mpsc;
 
-use super::protocol::{self, Close};
+use super::protocol::{self, Close, line};
 
 /// The most events that wait for one client. One that falls further behind is disconnected, and
 /// catches up when it connects again.
@@ -30,13 +29,6 @@ struct Known {
 
 #[derive(Default)]
 pub(crate) struct Clients(RwLock<Known>);
-
-/// JSON and a line end.
-pub(super) fn line(value: &impl Serialize) -> Bytes {
-    let mut line = serde_json::to_vec(value).unwrap_or_default();
-    line.push(b'\n');
-    line.into()
-}
 
 impl Clients {
     fn read(&self) -> RwLockReadGuard<'_, Known> {

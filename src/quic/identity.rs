@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use mcx_control::Domain;
-use quinn::ServerConfig;
 use quinn::crypto::rustls::QuicServerConfig;
 use quinn::rustls::pki_types::pem::PemObject;
 use quinn::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use quinn::rustls::{self, version};
+use quinn::{EndpointConfig, ServerConfig};
+use quinn_proto::HashedConnectionIdGenerator;
+use ring::hmac;
 
 use super::protocol::{ALPN, SERVER_NAME, cryptography, transport};
 use crate::state_dir::StateDir;
@@ -16,8 +18,14 @@ use crate::state_dir::StateDir;
 const CERTIFICATE: &str = "certificate.pem";
 const KEY: &str = "key.pem";
 
-/// The certificate in PEM, and an endpoint's settings that show it.
-pub(super) fn load(state: &StateDir, domain: &Domain) -> Result<(String, ServerConfig)> {
+pub(super) struct Identity {
+    /// In PEM.
+    pub(super) certificate: String,
+    pub(super) server: ServerConfig,
+    pub(super) endpoint: EndpointConfig,
+}
+
+pub(super) fn load(state: &StateDir, domain: &Domain) -> Result<Identity> {
     // The certificate is written last, so with it there is always a key.
     if !state.file(CERTIFICATE).exists() {
         let made = rcgen::generate_simple_self_signed([SERVER_NAME.into(), domain.to_string()])?;
@@ -26,9 +34,22 @@ pub(super) fn load(state: &StateDir, domain: &Domain) -> Result<(String, ServerC
     }
     let read = |name| crate::text::read(&state.file(name), 1 << 20);
     let (certificate, key) = (read(CERTIFICATE)?, read(KEY)?);
-    let config = configure(&certificate, &key)
+    let server = configure(&certificate, &key)
         .with_context(|| format!("cannot use {} with {KEY}", state.file(CERTIFICATE).display()))?;
-    Ok((certificate, config))
+    Ok(Identity { certificate, server, endpoint: lasting_endpoint(&key) })
+}
+
+/// With keys that outlast the process, a router that was killed resets its old connections at
+/// their next packet (RFC 9000 10.3). Its clients would otherwise wait for the idle timeout.
+fn lasting_endpoint(key: &str) -> EndpointConfig {
+    let root = hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes());
+    let (reset, ids) =
+        (hmac::sign(&root, b"stateless reset"), hmac::sign(&root, b"connection IDs"));
+    let ids = u64::from_be_bytes(std::array::from_fn(|at| ids.as_ref()[at]));
+    let mut config =
+        EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, reset.as_ref())));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
+    config
 }
 
 fn configure(certificate: &str, key: &str) -> Result<ServerConfig> {

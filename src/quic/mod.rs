@@ -21,6 +21,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::sync::{Semaphore, mpsc};
 
 pub(crate) use self::clients::Clients;
+use self::identity::Identity;
 use self::protocol::Close;
 use self::session::Door;
 use crate::api::Services;
@@ -40,7 +41,8 @@ const FAREWELL: Duration = Duration::from_millis(300);
 /// The bound socket, before it is served.
 pub(crate) struct Listener {
     socket: UdpSocket,
-    config: ServerConfig,
+    server: ServerConfig,
+    endpoint: EndpointConfig,
     /// The address that clients are given.
     pub(crate) advertised: SocketAddr,
     pub(crate) certificate: String,
@@ -68,8 +70,8 @@ impl Listener {
         if let Some(ip) = public.filter(|_| !address.ip().is_loopback()) {
             advertised.set_ip(*ip);
         }
-        let (certificate, config) = identity::load(state, &settings.domain)?;
-        Ok(Self { socket, config, advertised, certificate })
+        let Identity { certificate, server, endpoint } = identity::load(state, &settings.domain)?;
+        Ok(Self { socket, server, endpoint, advertised, certificate })
     }
 
     /// Requests are handled on the runtime that this is called from.
@@ -83,12 +85,7 @@ impl Listener {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let endpoint = {
             let _within = runtime.enter();
-            Endpoint::new(
-                EndpointConfig::default(),
-                Some(self.config),
-                self.socket,
-                Arc::new(TokioRuntime),
-            )
+            Endpoint::new(self.endpoint, Some(self.server), self.socket, Arc::new(TokioRuntime))
         };
         let endpoint = endpoint.context("cannot start the QUIC endpoint");
         let endpoint = match endpoint {

@@ -19,8 +19,8 @@ pub(crate) const SERVER_NAME: &str = "mcx-router";
 const REQUESTS: u32 = 32;
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT_MS: u32 = 20_000;
-/// Room for bursts in several calls at once. Past it the oldest go: late voice is of no use.
-const DATAGRAM_QUEUE: usize = 32 << 10;
+/// Room for a video key frame. Past it the oldest go: late media is of no use.
+const DATAGRAM_QUEUE: usize = 256 << 10;
 
 /// Why a connection was closed: its application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +30,8 @@ pub(crate) enum Close {
     Revoked = 2,
     TooSlow = 3,
     Stopping = 4,
+    /// The router could not admit the client just now, which says nothing about its secret.
+    TryAgain = 5,
 }
 
 impl From<Close> for VarInt {
@@ -69,6 +71,13 @@ pub(crate) struct Return {
     pub(crate) body: Option<Box<RawValue>>,
 }
 
+/// JSON and a line end.
+pub(crate) fn line(value: &impl Serialize) -> Bytes {
+    let mut line = serde_json::to_vec(value).unwrap_or_default();
+    line.push(b'\n');
+    line.into()
+}
+
 /// A datagram: the leg's ID in eight octets, then RTP or a floor message as it would be in UDP.
 pub(crate) fn frame(leg: LegId, packet: &[u8]) -> Bytes {
     let mut datagram = BytesMut::with_capacity(8 + packet.len());
@@ -92,7 +101,7 @@ pub(crate) fn transport() -> Arc<TransportConfig> {
         .receive_window((512u32 << 10).into())
         .send_window(512 << 10)
         .datagram_send_buffer_size(DATAGRAM_QUEUE)
-        .datagram_receive_buffer_size(Some(4 * DATAGRAM_QUEUE));
+        .datagram_receive_buffer_size(Some(2 * DATAGRAM_QUEUE));
     Arc::new(config)
 }
 

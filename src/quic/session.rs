@@ -3,19 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use mcx_control::{Actor, Code, Reply, Request, SessionId, UserId};
+use mcx_control::{Actor, Code, Refusal, Reply, Request, SessionId, UserId};
 use quinn::{Connection, Incoming, ReadToEndError, RecvStream, SendStream};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::timeout;
 use tower::ServiceExt;
 
-use super::clients::line;
-use super::protocol::{Call, Close, Hello, Return, Welcome};
+use super::protocol::{Call, Close, Hello, Return, Welcome, line};
 use crate::api::{Problem, Services};
 use crate::secret::Secret;
 
@@ -31,6 +30,13 @@ pub(super) struct Door {
     pub(super) api: tokio::runtime::Handle,
 }
 
+/// A client gives up when it is told that its secret is no good, so overload must not say that.
+fn turn_away(connection: &Connection, refusal: &Refusal, for_good: Close) {
+    let passing = matches!(refusal.code, Code::Unavailable | Code::Timeout);
+    let why = if passing { Close::TryAgain } else { for_good };
+    connection.close(why.into(), refusal.detail.as_bytes());
+}
+
 impl Door {
     pub(super) async fn attend(
         self: Arc<Self>,
@@ -39,61 +45,68 @@ impl Door {
         place: OwnedSemaphorePermit,
     ) {
         let Ok(Ok(connection)) = timeout(PATIENCE, incoming).await else { return };
-        match self.greet(session, &connection).await {
-            Ok((user, stream)) => {
-                drop(place);
-                let events = self.services.clients.add(session, user.clone(), connection.clone());
-                tokio::select! {
-                    _ = self.tell(session, &user, stream, events) => {}
-                    _ = self.clone().take_requests(session, &connection) => {}
-                    _ = self.take_datagrams(session, &connection) => {}
-                }
-                if connection.close_reason().is_none() {
-                    connection.close(Close::Done.into(), b"the event stream has ended");
-                }
-                self.services.clients.remove(session, &user);
-                self.services.hub.report(Request::Disconnect(session));
+        let (user, stream) = match self.greet(session, &connection).await {
+            Ok(greeted) => greeted,
+            Err(refusal) => return turn_away(&connection, &refusal, Close::Unauthenticated),
+        };
+        drop(place);
+        let events = self.services.clients.add(session, user.clone(), connection.clone());
+        let talk = async {
+            // This also finds out a credential that was revoked before the client was added.
+            match self.services.hub.ask(Actor::Client(session), Request::CatchUp()).await {
+                Ok((missed, _)) => drop(self.tell(&user, stream, missed, events).await),
+                Err(refusal) => turn_away(&connection, &refusal, Close::Revoked),
             }
-            Err(why) => connection.close(Close::Unauthenticated.into(), why.to_string().as_bytes()),
+        };
+        tokio::select! {
+            () = talk => {}
+            () = self.clone().take_requests(session, &connection) => {}
+            () = self.take_datagrams(session, &connection) => {}
         }
+        if connection.close_reason().is_none() {
+            connection.close(Close::Done.into(), b"the event stream has ended");
+        }
+        self.services.clients.remove(session, &user);
+        self.services.hub.report(Request::Disconnect(session));
     }
 
     async fn greet(
         &self,
         session: SessionId,
         connection: &Connection,
-    ) -> Result<(UserId, SendStream)> {
+    ) -> Result<(UserId, SendStream), Refusal> {
         let hello = async {
             let ((stream, from), mut hello) = (connection.accept_bi().await?, Vec::new());
             BufReader::new(from.take(LARGEST_HELLO)).read_until(b'\n', &mut hello).await?;
             anyhow::Ok((stream, hello))
         };
-        let (stream, hello) = timeout(PATIENCE, hello).await.context("no hello came in time")??;
+        let Ok(Ok((stream, hello))) = timeout(PATIENCE, hello).await else {
+            return Err(Refusal::new(Code::Timeout, "no hello came in time"));
+        };
         let hello = serde_json::from_slice::<Hello>(&hello).ok();
-        let secret = hello.and_then(|hello| Secret::new(&hello.secret).ok());
-        let secret = secret.context(r#"the first line must be {"secret": "..."}"#)?;
-        match self
-            .services
-            .hub
-            .ask(Actor::Router, Request::Connect(session, secret.digest()))
-            .await?
-        {
+        let Some(secret) = hello.and_then(|hello| Secret::new(&hello.secret).ok()) else {
+            let detail = r#"the first line must be {"secret": "..."}"#;
+            return Err(Refusal::new(Code::Unauthenticated, detail));
+        };
+        let connect = Request::Connect(session, secret.digest());
+        match self.services.hub.ask(Actor::Router, connect).await? {
             (Reply::Connected(user), _) => Ok((*user, stream)),
-            (other, _) => bail!("control replied {other:?}"),
+            (other, _) => {
+                Err(Refusal::new(Code::Unavailable, format!("control replied {other:?}")))
+            }
         }
     }
 
     /// Writes the welcome, then what is still going on, then events as they come.
     async fn tell(
         &self,
-        session: SessionId,
         user: &UserId,
         mut stream: SendStream,
+        missed: Reply,
         mut events: mpsc::Receiver<Bytes>,
     ) -> Result<()> {
         // An alert must not wait behind a long reply.
         stream.set_priority(1)?;
-        let (missed, _) = self.services.hub.ask(Actor::Client(session), Request::CatchUp()).await?;
         let welcome = Welcome { user: user.clone(), domain: self.services.domain.clone() };
         stream.write_chunk(line(&welcome)).await?;
         if let Reply::Events(missed) = missed {
