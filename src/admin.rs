@@ -21,7 +21,8 @@ const FLEET_TIMEOUT: Duration = Duration::from_secs(300);
 const LARGEST_ANSWER: u64 = 512 << 20;
 
 /// All but the unreserved characters of RFC 3986, so that any ID stays one path segment.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub(crate) const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {

@@ -35,6 +35,8 @@ enum Command {
     },
     /// Administer a running router
     Ctl(ctl::Args),
+    /// Be a radio: talk, listen and raise alerts, by hand or from a script
+    Radio(crate::radio::Args),
     /// Measure loss and latency with simulated radios
     Load(load::Args),
     /// Run a lab stand-in for a broadcast centre (BM-SC), which reaches no radio network
@@ -45,6 +47,7 @@ fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Ctl(args) => return ctl::run(args),
         Command::Demo(args) => return demo::run(args),
+        Command::Radio(args) => return crate::radio::run(args),
         Command::Load(args) => return load::run(args),
         Command::Bmsc(args) => {
             child::follow_parent();

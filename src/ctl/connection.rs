@@ -5,7 +5,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use mcx_control::UserId;
 
 use crate::admin::Admin;
 use crate::secret::Secret;
@@ -17,7 +16,7 @@ const NAME_A_TOKEN: &str = "give --token-file, --token, MCX_TOKEN or --config";
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Connection")]
-pub(super) struct Args {
+pub(crate) struct Args {
     /// The router's API [env: MCX_API] [default: http://127.0.0.1:8380]
     #[arg(long, global = true, value_name = "URL")]
     api: Option<String>,
@@ -30,14 +29,11 @@ pub(super) struct Args {
     /// Take the address and the token from the router's settings
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Act as this user, held to their permissions
-    #[arg(long = "as", global = true, value_name = "USER")]
-    pub(super) acting: Option<UserId>,
 }
 
 impl Args {
     /// Flags come first, then `--config` or else the environment, then the defaults.
-    pub(super) fn open(&self) -> Result<Admin> {
+    pub(crate) fn open(&self) -> Result<Admin> {
         let settings = self.config.as_deref().map(Settings::read).transpose()?;
         let configured = settings.is_some();
         let variable = |name| env::var(name).ok().filter(|it| !it.is_empty() && !configured);

@@ -1,13 +1,13 @@
 //! `mcx-router ctl`: administration through the HTTP API.
 
 mod catalogue;
-mod connection;
+pub(crate) mod connection;
 mod events;
 mod export;
 mod field;
 mod fleet;
 mod import;
-mod output;
+pub(crate) mod output;
 mod sheet;
 mod short;
 mod verb;
@@ -43,6 +43,9 @@ pub(crate) struct Args {
     json: bool,
     #[command(flatten)]
     connection: connection::Args,
+    /// Act as this user, held to their permissions
+    #[arg(long = "as", global = true, value_name = "USER")]
+    acting: Option<mcx_control::UserId>,
 }
 
 #[derive(clap::Subcommand)]
@@ -78,7 +81,7 @@ struct Context {
     output: Output,
 }
 
-fn carry_out(Args { command, json, connection }: Args) -> Result<()> {
+fn carry_out(Args { command, json, connection, acting }: Args) -> Result<()> {
     #[derive(Deserialize)]
     struct System {
         domain: mcx_control::Domain,
@@ -86,7 +89,7 @@ fn carry_out(Args { command, json, connection }: Args) -> Result<()> {
     let admin = connection.open()?;
     let short = Shortener(admin.get::<System>(&["system"])?.domain);
     let output = Output { json, short: short.clone() };
-    let context = Context { admin: admin.acting_as(connection.acting), short, output };
+    let context = Context { admin: admin.acting_as(acting), short, output };
     match command {
         Command::Apply { file, dry_run, prune } => fleet::apply(&context, &file, dry_run, prune),
         Command::Export { file } => export::run(&context, file.as_deref()),

@@ -100,7 +100,7 @@ fn steers(c: char) -> bool {
 }
 
 /// Writes such characters as the escapes that JSON and TOML share.
-pub(super) fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     text.chars().fold(String::with_capacity(text.len()), |mut shown, c| {
         if steers(c) {
             shown += &format!("\\u{:04x}", u32::from(c))

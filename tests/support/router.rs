@@ -114,7 +114,8 @@ impl Launch {
     pub fn try_start(self) -> Result<Router, Refusal> {
         let directory = TempDir::new_in(&self.parent).unwrap();
         let path = |name| directory.path().join(name);
-        let launch = self.set("state_dir", path("state").to_str().unwrap());
+        let mut launch = self;
+        launch.settings.entry("state_dir".into()).or_insert(path("state").to_str().unwrap().into());
         let lines = launch.settings.iter().map(|(key, value)| format!("{key} = {value}\n"));
         fs::write(path("settings.toml"), lines.collect::<String>()).unwrap();
 

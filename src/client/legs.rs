@@ -1,0 +1,130 @@
+//! The datagrams of a connection: each leg's floor participant, with its timers, and its media.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use mcx_dataplane::LegId;
+use mcx_dataplane::wire::{self, Content, Ssrc, floor};
+use quinn::Connection;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep_until};
+
+use super::Incoming;
+use super::floor::{Floor, Outlet, Participant};
+use crate::quic::protocol::{frame, unframe};
+
+/// The most floor changes and packets that wait to be read. Past it the newest are dropped.
+pub(super) const BACKLOG: usize = 4096;
+/// The part of that which media leaves to floor changes.
+const RESERVED: usize = 1024;
+
+pub(super) struct Legs {
+    pub(super) ssrc: Ssrc,
+    connection: Connection,
+    participants: Mutex<HashMap<LegId, Participant>>,
+    inbox: mpsc::Sender<Incoming>,
+    started: Instant,
+    /// A key has moved, so a timer may have started.
+    keyed: Notify,
+}
+
+struct Leg<'a>(LegId, &'a Legs);
+
+impl Outlet for Leg<'_> {
+    fn send(&mut self, message: &[u8]) {
+        // If the connection has ended, the inbox says so.
+        let _ = self.1.connection.send_datagram(frame(self.0, message));
+    }
+
+    fn report(&mut self, change: Floor) {
+        let _ = self.1.inbox.try_send(Incoming::Floor { leg: self.0, change });
+    }
+}
+
+impl Legs {
+    pub(super) fn new(connection: Connection, inbox: mpsc::Sender<Incoming>) -> Self {
+        Self {
+            ssrc: Ssrc(fastrand::u32(..)),
+            connection,
+            participants: Mutex::default(),
+            inbox,
+            started: Instant::now(),
+            keyed: Notify::new(),
+        }
+    }
+
+    fn participants(&self) -> MutexGuard<'_, HashMap<LegId, Participant>> {
+        self.participants.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A leg is taken on at first sight, since its Idle or Taken may overtake the reply to the join.
+    fn step(&self, leg: LegId, step: impl FnOnce(&mut Participant, Duration, &mut Leg<'_>)) {
+        let mut participants = self.participants();
+        let participant = participants.entry(leg).or_insert_with(|| Participant::new(self.ssrc));
+        step(participant, self.started.elapsed(), &mut Leg(leg, self));
+    }
+
+    pub(super) fn press(&self, leg: LegId) {
+        self.step(leg, |participant, now, out| participant.press(now, out));
+        self.keyed.notify_one();
+    }
+
+    pub(super) fn release(&self, leg: LegId) {
+        self.step(leg, |participant, now, out| participant.release(now, out));
+        self.keyed.notify_one();
+    }
+
+    pub(super) fn holds_floor(&self, leg: LegId) -> bool {
+        self.participants().get(&leg).is_some_and(Participant::holds_floor)
+    }
+
+    pub(super) fn wants_floor(&self, leg: LegId) -> bool {
+        self.participants().get(&leg).is_some_and(Participant::is_pressed)
+    }
+
+    pub(super) fn forget(&self, leg: LegId) {
+        self.participants().remove(&leg);
+    }
+
+    /// Runs until the connection ends.
+    pub(super) async fn run(&self) {
+        loop {
+            let deadline = self.participants().values().filter_map(Participant::deadline).min();
+            let due = self.started + deadline.unwrap_or_default();
+            tokio::select! {
+                // An answer that has already come makes its repeat needless.
+                biased;
+                datagram = self.connection.read_datagram() => match datagram.map(|it| unframe(&it)) {
+                    Ok(Some((leg, packet))) => self.receive(leg, packet),
+                    Ok(None) => {}
+                    Err(_) => return self.participants().clear(),
+                },
+                () = self.keyed.notified() => {}
+                () = sleep_until(due), if deadline.is_some() => {
+                    for (leg, participant) in self.participants().iter_mut() {
+                        participant.on_time(self.started.elapsed(), &mut Leg(*leg, self));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Takes one packet of a leg.
+    fn receive(&self, leg: LegId, packet: Bytes) {
+        match wire::classify_protected(&packet) {
+            Content::Rtp { .. } if self.inbox.capacity() > RESERVED => {
+                let _ = self.inbox.try_send(Incoming::Media { leg, packet });
+            }
+            Content::App => {
+                for message in floor::messages(&packet).flatten() {
+                    self.step(leg, |participant, now, out| {
+                        participant.on_message(now, &message, out)
+                    });
+                }
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! A client of the router over QUIC: what a radio or a dispatcher's console is built on.
+//!
+//! [`Client::connect`] gives a [`Client`] to act with, and an [`Inbox`] of all that comes in. Both
+//! need a Tokio runtime. IDs may be in their short forms: `alice` for `sip:alice@<domain>`.
+//!
+//! ```no_run
+//! use mcx_router::client::{Client, Floor, Incoming};
+//!
+//! # async fn radio(speech: Vec<Vec<u8>>) -> Result<(), Box<dyn std::error::Error>> {
+//! let certificate = std::fs::read_to_string("certificate.pem")?;
+//! let secret = std::env::var("MCX_SECRET")?;
+//! let (client, mut inbox) = Client::connect("127.0.0.1:8381".parse()?, &certificate, &secret).await?;
+//!
+//! let leg = client.join("fire-north").await?.id;
+//! client.request_floor(leg);
+//! loop {
+//!     match inbox.next().await? {
+//!         Incoming::Floor { change: Floor::Granted { .. }, .. } => {
+//!             for rtp in &speech {
+//!                 client.send_media(leg, rtp)?;
+//!                 tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+//!             }
+//!             client.release_floor(leg);
+//!         }
+//!         Incoming::Floor { change: Floor::Taken(talker), .. } => println!("{talker:?} talks"),
+//!         Incoming::Event(event) => println!("{event:?}"),
+//!         _ => {}
+//!     }
+//! }
+//! # }
+//! ```
+#![warn(missing_docs)]
+
+mod error;
+mod floor;
+mod inbox;
+mod legs;
+mod pinning;
+mod procedures;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use mcx_control::{Cause, Domain, Event, NegotiationId, PrivateCallId, UserId, model};
+pub use mcx_dataplane::wire::floor::{DenyCause, RevokeCause};
+pub use mcx_dataplane::{LegId, Urgency};
+use quinn::{Connection, Endpoint, SendDatagramError};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use serde_json::value::to_raw_value;
+use tokio::time::timeout;
+
+pub use self::error::Error;
+pub use self::floor::{Floor, Talker};
+use self::inbox::Lines;
+pub use self::inbox::{Inbox, Incoming};
+use self::legs::Legs;
+use self::pinning::Pin;
+use crate::quic::protocol::{self, Call, Close, Hello, Return, SERVER_NAME, Welcome, line};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+const ANSWER_TIME: Duration = Duration::from_secs(15);
+/// How long the router is given to hear that the client leaves.
+const FAREWELL: Duration = Duration::from_millis(500);
+/// The largest reply or event: several times a group of 100,000 members.
+const LARGEST_ANSWER: usize = 64 << 20;
+
+/// One user's connection to a router. Clones share it, and it closes when the last is dropped.
+///
+/// It does not connect again by itself: its legs end with it.
+#[derive(Clone)]
+pub struct Client(Arc<Link>);
+
+struct Link {
+    endpoint: Endpoint,
+    connection: Connection,
+    welcome: Welcome,
+    legs: Arc<Legs>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.connection.close(Close::Done.into(), b"");
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("user", self.user()).finish_non_exhaustive()
+    }
+}
+
+impl Client {
+    /// Connects with the `secret` of a user's credential. The secret is sent only to a router that
+    /// shows `certificate`, which is in PEM, and proves that it has the key.
+    pub async fn connect(
+        router: SocketAddr,
+        certificate: &str,
+        secret: &str,
+    ) -> Result<(Self, Inbox), Error> {
+        let pin = Pin::new(certificate)?;
+        let local: IpAddr = match router.ip() {
+            IpAddr::V4(ip) if ip.is_loopback() => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(ip) if ip.is_loopback() => ip.into(),
+            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let endpoint = Endpoint::client((local, 0).into()).map_err(Error::Socket)?;
+        let connecting = endpoint.connect_with(pin.config()?, router, SERVER_NAME);
+        let connecting = connecting.map_err(|_| Error::Unreachable(router))?;
+        let connection = match timeout(HANDSHAKE_TIME, connecting).await {
+            Ok(Err(_)) if pin.has_refused() => return Err(Error::WrongCertificate),
+            Ok(connected) => connected.map_err(Error::ended)?,
+            Err(_) => return Err(Error::Unreachable(router)),
+        };
+        let greet = async {
+            let (mut to, from) = connection.open_bi().await?;
+            to.write_chunk(line(&Hello { secret: secret.trim().into() })).await?;
+            let mut lines = Lines::new(from);
+            Ok((serde_json::from_slice::<Welcome>(&lines.next().await?)?, lines))
+        };
+        let (welcome, lines) = patiently(&connection, greet).await?;
+        let (inbox, legs) = Inbox::start(&connection, lines);
+        Ok((Self(Arc::new(Link { endpoint, connection, welcome, legs })), inbox))
+    }
+
+    /// Whose credential this is.
+    pub fn user(&self) -> &UserId {
+        &self.0.welcome.user
+    }
+
+    /// The router's MC system.
+    pub fn domain(&self) -> &Domain {
+        &self.0.welcome.domain
+    }
+
+    /// Makes any request of the HTTP API, with this user's permissions. A reply with no body reads
+    /// as JSON's `null`, and so as `()`.
+    pub async fn request<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<T, Error> {
+        let body = body.map(to_raw_value).transpose().map_err(Error::unreadable)?;
+        let call = line(&Call { method: method.into(), path: path.into(), body });
+        let exchange = async {
+            let (mut to, mut from) = self.0.connection.open_bi().await?;
+            // The router stops a request that is too large, and its reply says so.
+            let _ = to.write_chunk(call).await;
+            let _ = to.finish();
+            Ok(serde_json::from_slice::<Return>(&from.read_to_end(LARGEST_ANSWER).await?)?)
+        };
+        let Return { status, body } = patiently(&self.0.connection, exchange).await?;
+        let body = body.as_ref().map_or("null", |body| body.get());
+        match status {
+            200..300 => serde_json::from_str(body).map_err(Error::unreadable),
+            _ => Err(Error::refused(status, body)),
+        }
+    }
+
+    /// Presses the key. The answer comes to the [`Inbox`] as a [`Floor`].
+    pub fn request_floor(&self, leg: LegId) {
+        self.0.legs.press(leg);
+    }
+
+    /// Lets go of the key: gives the floor back, or leaves the queue.
+    pub fn release_floor(&self, leg: LegId) {
+        self.0.legs.release(leg);
+    }
+
+    /// Whether the floor was granted to this leg, and has not been released or lost since.
+    pub fn holds_floor(&self, leg: LegId) -> bool {
+        self.0.legs.holds_floor(leg)
+    }
+
+    /// Whether this leg holds the floor or waits for it.
+    pub fn wants_floor(&self, leg: LegId) -> bool {
+        self.0.legs.wants_floor(leg)
+    }
+
+    /// The SSRC that listeners are told to expect. Put it in the RTP that this client sends.
+    pub fn ssrc(&self) -> u32 {
+        self.0.legs.ssrc.0
+    }
+
+    /// Sends one RTP packet as it is, and never waits. In a call with floor control, the router
+    /// drops it unless the leg holds the floor. Up to 1,100 bytes fit on every path.
+    pub fn send_media(&self, leg: LegId, rtp: &[u8]) -> Result<(), Error> {
+        match self.0.connection.send_datagram(protocol::frame(leg, rtp)) {
+            Ok(()) => Ok(()),
+            Err(SendDatagramError::ConnectionLost(why)) => Err(Error::ended(why)),
+            Err(SendDatagramError::TooLarge) => Err(Error::PacketTooLarge(rtp.len())),
+            Err(other) => Err(Error::unreadable(other)),
+        }
+    }
+
+    /// Moves the connection to another socket, as after a change of network. Its legs and its hold
+    /// on a floor go on.
+    pub fn rebind(&self, socket: UdpSocket) -> Result<(), Error> {
+        self.0.endpoint.rebind(socket).map_err(Error::Socket)
+    }
+
+    /// Closes the connection, and waits a moment for the router to hear of it.
+    pub async fn close(&self) {
+        self.0.connection.close(Close::Done.into(), b"");
+        let _ = timeout(FAREWELL, self.0.endpoint.wait_idle()).await;
+    }
+}
+
+/// Limits the time of an exchange. If the connection has ended, that is why the exchange failed.
+async fn patiently<T>(
+    connection: &Connection,
+    exchange: impl Future<Output = anyhow::Result<T>>,
+) -> Result<T, Error> {
+    timeout(ANSWER_TIME, exchange).await.map_err(|_| Error::Timeout)?.map_err(|error| {
+        connection.close_reason().map_or_else(|| Error::unreadable(error), Error::ended)
+    })
+}

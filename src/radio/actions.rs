@@ -1,0 +1,124 @@
+//! What each command asks of the router.
+
+use anyhow::{Context, Result, ensure};
+use mcx_control::GroupId;
+use serde_json::json;
+
+use super::command::Action;
+use super::display;
+use super::set::Radio;
+use crate::client::model::{CallState, PrivateCall};
+use crate::client::{Error, NegotiationId, PrivateCallId};
+
+impl Radio {
+    pub(super) async fn act(&mut self, action: Action) -> Result<()> {
+        ensure!(self.is_connected(), "not done: there is no connection to the router just now");
+        let client = self.client.clone();
+        match action {
+            Action::Join { group } => self.join(&group).await?,
+            Action::Select { group } => self.select(self.joined(&group)?)?,
+            Action::Leave { group } => {
+                let named = group.map(|group| self.joined(&group).map(|at| &self.calls[at]));
+                let leg = named.unwrap_or_else(|| self.selected())?.leg.id;
+                client.leave(leg).await?;
+                self.calls.retain(|call| call.leg.id != leg);
+            }
+            Action::Key => {
+                let call = self.selected()?;
+                ensure!(!call.duplex, "this call has no floor: both sides are always heard");
+                client.request_floor(call.leg.id);
+            }
+            Action::Release => self.release(),
+            Action::Affiliate { group } => drop(client.affiliate(&group).await?),
+            Action::Deaffiliate { group } => client.deaffiliate(&group).await?,
+            Action::Accept { proposal } => self.answer_proposal(proposal, true).await?,
+            Action::Reject { proposal } => self.answer_proposal(proposal, false).await?,
+            Action::Alert { group } => self.alert(group).await?,
+            Action::Acknowledge { user } => drop(client.acknowledge_alert(&user).await?),
+            Action::Cancel { user } => client.cancel_alert(user.as_deref()).await?,
+            Action::Location { latitude, longitude } => {
+                client.report_location(latitude, longitude).await?;
+            }
+            Action::Call { callee, alias, ring, duplex } => {
+                let party = if alias { "alias" } else { "callee" };
+                let answer = if ring { "manual" } else { "automatic" };
+                let setup = json!({party: callee, "answer": answer, "floor_control": !duplex});
+                self.take_part(client.call("POST", &["private-calls"], setup).await?).await?;
+            }
+            Action::Answer { call } => {
+                let ringing = self.private_calls.values().rfind(|call| self.rings_here(call));
+                let call =
+                    call.or(ringing.map(|it| it.id)).context("no private call is ringing")?;
+                self.take_part(client.answer_private_call(call, true).await?).await?;
+            }
+            Action::Hangup { call } => self.hang_up(call).await?,
+            Action::Alias { alias, take_over } => {
+                client.activate_alias(&alias, take_over).await?;
+            }
+            Action::Unalias { alias } => client.deactivate_alias(&alias).await?,
+        }
+        Ok(())
+    }
+
+    pub(super) async fn join(&mut self, group: &str) -> Result<()> {
+        if let Ok(at) = self.joined(group) {
+            return self.select(at);
+        }
+        let leg = self.client.join(group).await?;
+        self.enter(leg, false)
+    }
+
+    /// Where a group is among the calls.
+    fn joined(&self, group: &str) -> Result<usize> {
+        let id = group.parse::<GroupId>()?.qualified(self.client.domain());
+        let at = self.calls.iter().position(|call| call.leg.group.as_ref() == Some(&id));
+        at.with_context(|| format!("the radio has not joined {group}"))
+    }
+
+    fn select(&mut self, at: usize) -> Result<()> {
+        if at + 1 < self.calls.len() {
+            self.release();
+            self.calls[at..].rotate_left(1);
+        }
+        self.display.show(display::about(&self.selected()?.leg, json!({"type": "selected"})))
+    }
+
+    async fn alert(&self, mut group: Option<String>) -> Result<()> {
+        let selected = self.calls.iter().rev().find_map(|call| call.leg.group.as_ref());
+        if let (None, Some(selected)) = (&group, selected) {
+            // The router knows whether the user has an emergency group.
+            match self.client.alert(None).await {
+                Err(Error::Refused { code, .. }) if code == "invalid" => {}
+                outcome => return Ok(outcome.map(drop)?),
+            }
+            group = Some(selected.to_string());
+        }
+        self.client.alert(group.as_deref()).await?;
+        Ok(())
+    }
+
+    async fn answer_proposal(&mut self, id: Option<NegotiationId>, accept: bool) -> Result<()> {
+        let id = id.or(self.proposals.last().copied()).context("nothing has been proposed")?;
+        self.proposals.retain(|other| *other != id);
+        let report = self.client.answer_proposal(id, accept).await?;
+        let refused = report.items.into_iter().find_map(|item| item.error);
+        refused.map_or(Ok(()), |refusal| Err(refusal.into()))
+    }
+
+    fn rings_here(&self, call: &PrivateCall) -> bool {
+        call.state == CallState::Ringing && call.callee == *self.client.user()
+    }
+
+    async fn hang_up(&mut self, id: Option<PrivateCallId>) -> Result<()> {
+        let latest = self.private_calls.keys().next_back().copied();
+        let id = id.or(latest).context("there is no private call")?;
+        match self.private_calls.remove(&id) {
+            Some(call) if self.rings_here(&call) => {
+                self.client.answer_private_call(id, false).await?;
+            }
+            _ => self.client.hang_up(id).await?,
+        }
+        self.calls.retain(|call| call.leg.private_call != Some(id));
+        Ok(())
+    }
+}
