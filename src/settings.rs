@@ -35,6 +35,8 @@ pub(crate) struct Media {
     advertise: Option<Addresses>,
     workers: Option<Within<1, 256>>,
     io: IoChoice,
+    xdp_interface: Option<String>,
+    cpus: Vec<usize>,
     dscp: Option<Within<0, 63>>,
     socket_buffer: Option<Within<4096, { 1 << 30 }>>,
 }
@@ -137,6 +139,10 @@ impl Settings {
             ports.end <= 65_536,
             "`media.port`: each worker needs two ports, and they would run past 65535"
         );
+        ensure!(
+            [0, media.workers.into()].contains(&media.cpus.len()),
+            "`media.cpus`: give one CPU for each worker"
+        );
         let quic = self.quic.listen().port();
         ensure!(
             media.port == 0 || !ports.contains(&quic.into()),
@@ -162,6 +168,7 @@ impl Settings {
         config.port = media.port.map_or(18_000, |it| it.0 as u16);
         config.workers = media.workers.map_or(config.workers, |it| it.0 as u16);
         config.io = media.io;
+        (config.xdp_interface, config.cpus) = (media.xdp_interface.clone(), media.cpus.clone());
         config.dscp = media.dscp.map_or(config.dscp, |it| it.0 as u8);
         config.socket_buffer = media.socket_buffer.map_or(config.socket_buffer, |it| it.0 as usize);
         config

@@ -211,6 +211,10 @@ pub enum Event {
     GroupMapped(Mapping),
     /// It no longer does.
     GroupUnmapped(Mapping),
+    /// A worker cannot keep up, and has dropped this many packets of the lowest priority since it
+    /// last said so, which is at most once a second.
+    #[non_exhaustive]
+    Overloaded { worker: u16, dropped: u64 },
     /// A user holds a functional alias.
     #[non_exhaustive]
     AliasActivated { alias: AliasId, user: UserId },

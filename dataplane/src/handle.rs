@@ -15,7 +15,7 @@ use crate::bearer::Downlink;
 use crate::dispatch::{Dispatcher, Stage};
 use crate::engine::{Admitted, SLICE};
 use crate::ids::{LegId, WorkerId};
-use crate::io::{Clock, Io, IoChoice, Multicast, Sockets};
+use crate::io::{Clock, Io, IoChoice, Multicast, Resolver, Sockets};
 use crate::mailbox::{Letter, Mailbox, Parcel};
 use crate::packet::Pool;
 use crate::route::{Command, Event, Flow};
@@ -41,6 +41,10 @@ pub struct Config {
     pub dscp: u8,
     /// The size of each socket's receive and send buffer, in bytes.
     pub socket_buffer: usize,
+    /// Transmit through AF_XDP on the interface of this name. Worker `n` uses its queue `n`.
+    pub xdp_interface: Option<String>,
+    /// Pins worker `n` to the `n`th of these CPUs.
+    pub cpus: Vec<usize>,
 }
 
 impl Default for Config {
@@ -55,6 +59,8 @@ impl Default for Config {
             // Expedited Forwarding (RFC 3246), the class for voice.
             dscp: 46,
             socket_buffer: 4 << 20,
+            xdp_interface: None,
+            cpus: Vec::new(),
         }
     }
 }
@@ -78,6 +84,12 @@ pub enum StartError {
     /// A back end could not be set up.
     #[error("the {} back end cannot start", .0.label())]
     Backend(Io, #[source] io::Error),
+    /// AF_XDP was asked for and could not be set up.
+    #[error("AF_XDP cannot start on `xdp_interface`")]
+    Xdp(#[source] io::Error),
+    /// A worker could not be pinned.
+    #[error("a worker cannot be pinned to CPU {0}")]
+    Cpu(usize, #[source] io::Error),
 }
 
 /// Hears from the workers. It is called on their threads, so it must never block.
@@ -106,22 +118,22 @@ impl Dataplane {
     /// Opens the ports and starts the workers.
     pub fn start(config: &Config, observer: Arc<dyn Observer>) -> Result<Self, StartError> {
         let sockets = Arc::new(Sockets::bind(config)?);
-        let start = |io| {
-            let crew = Crew::start(config.workers, io, sockets.clone(), observer.clone());
-            crew.map(|crew| (crew, io))
+        let resolver = config.xdp_interface.as_deref().map(Resolver::start).transpose();
+        let resolver = resolver.map_err(StartError::Xdp)?.map(Arc::new);
+        let start = |io, why: &str| {
+            let crew = Crew::start(config, io, sockets.clone(), resolver.clone(), observer.clone());
+            crew.map(|crew| (crew, io, why.to_owned()))
         };
-        let asked = |io| match start(io) {
-            Ok(started) => Ok((started, "it was asked for".into())),
-            Err(error) => Err(StartError::Backend(io, error)),
-        };
-        let ((crew, io), io_reason) = match config.io {
-            IoChoice::Uring => asked(Io::Uring)?,
-            IoChoice::Socket => asked(Io::Socket)?,
-            IoChoice::Auto => match start(Io::Uring) {
-                Ok(started) => (started, "io_uring works on this host".into()),
-                Err(why) => (asked(Io::Socket)?.0, format!("io_uring is not available: {why}")),
+        let (crew, io, io_reason) = match config.io {
+            IoChoice::Uring => start(Io::Uring, "it was asked for"),
+            IoChoice::Socket => start(Io::Socket, "it was asked for"),
+            IoChoice::Auto => match start(Io::Uring, "io_uring works on this host") {
+                Err(StartError::Backend(_, why)) => {
+                    start(Io::Socket, &format!("io_uring is not available: {why}"))
+                }
+                other => other,
             },
-        };
+        }?;
         Ok(Self {
             crew,
             io,
@@ -137,7 +149,12 @@ impl Dataplane {
         self.io
     }
 
-    /// Why that one.
+    /// Whether it transmits through AF_XDP as well.
+    pub fn xdp(&self) -> bool {
+        self.crew.commons.resolver.is_some()
+    }
+
+    /// Why that back end.
     pub fn io_reason(&self) -> &str {
         &self.io_reason
     }
@@ -229,15 +246,25 @@ struct Crew {
 
 impl Crew {
     fn start(
-        workers: u16,
+        config: &Config,
         io: Io,
         sockets: Arc<Sockets>,
+        resolver: Option<Arc<Resolver>>,
         observer: Arc<dyn Observer>,
-    ) -> io::Result<Self> {
-        let pairs = (0..workers).map(|_| Mailbox::new()).collect::<io::Result<Vec<_>>>()?;
+    ) -> Result<Self, StartError> {
+        let failed = |error| StartError::Backend(io, error);
+        let pairs = (0..config.workers).map(|_| Mailbox::new().map_err(failed));
+        let pairs = pairs.collect::<Result<Vec<_>, _>>()?;
         let (mailboxes, inboxes): (_, Vec<_>) = pairs.into_iter().unzip();
         let ssrc = Ssrc(RandomState::new().hash_one(0) as u32);
-        let commons = Arc::new(Commons { sockets, mailboxes, observer, ssrc });
+        let commons = Arc::new(Commons {
+            sockets,
+            mailboxes,
+            observer,
+            ssrc,
+            resolver,
+            cpus: config.cpus.clone(),
+        });
         let mut crew = Self { commons, threads: Vec::new() };
         for (id, inbox) in (0..).map(WorkerId).zip(inboxes) {
             let (commons, (ready, started)) = (crew.commons.clone(), channel::bounded(1));
@@ -251,9 +278,13 @@ impl Crew {
                 }
                 Err(error) => drop(ready.send(Err(error))),
             };
-            crew.threads
-                .push(std::thread::Builder::new().name(format!("worker-{}", id.0)).spawn(work)?);
-            started.recv().map_err(io::Error::other)??;
+            crew.threads.push(
+                std::thread::Builder::new()
+                    .name(format!("worker-{}", id.0))
+                    .spawn(work)
+                    .map_err(failed)?,
+            );
+            started.recv().map_err(|error| failed(io::Error::other(error)))??;
         }
         Ok(crew)
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use crossbeam::channel::{self, Receiver, Sender};
 use rustix::event::{EventfdFlags, eventfd};
 
-use crate::engine::{Admitted, Arrival, Order};
+use crate::engine::{Admitted, Order};
 use crate::stats::{DropReason, Stats};
 
 /// The most packets that wait to be taken over by a worker.
@@ -28,10 +28,11 @@ pub(crate) enum Parcel {
     Injected(Admitted),
 }
 
-/// The side that anybody may use. Letters and arrivals are bounded by their senders, who wait.
+/// The side that anybody may use. Letters and orders are bounded by their senders, who wait.
 pub(crate) struct Mailbox {
     letters: Sender<Letter>,
-    arrivals: Sender<(Vec<Arrival>, Option<Receipt>)>,
+    /// From other workers.
+    orders: Sender<(Order, Option<Receipt>)>,
     packets: Sender<Parcel>,
     /// A queue cannot wake a thread that sleeps in the kernel; this can.
     doorbell: OwnedFd,
@@ -41,23 +42,23 @@ pub(crate) struct Mailbox {
 /// The worker's side.
 pub(crate) struct Inbox {
     pub(crate) letters: Receiver<Letter>,
-    pub(crate) arrivals: Receiver<(Vec<Arrival>, Option<Receipt>)>,
+    pub(crate) orders: Receiver<(Order, Option<Receipt>)>,
     pub(crate) packets: Receiver<Parcel>,
 }
 
 impl Mailbox {
     pub(crate) fn new() -> io::Result<(Self, Inbox)> {
         let doorbell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let (letters, arrivals) = (channel::unbounded(), channel::unbounded());
+        let (letters, orders) = (channel::unbounded(), channel::unbounded());
         let packets = channel::bounded(HANDOVER);
         let mailbox = Self {
             letters: letters.0,
-            arrivals: arrivals.0,
+            orders: orders.0,
             packets: packets.0,
             doorbell,
             asleep: AtomicBool::new(false),
         };
-        Ok((mailbox, Inbox { letters: letters.1, arrivals: arrivals.1, packets: packets.1 }))
+        Ok((mailbox, Inbox { letters: letters.1, orders: orders.1, packets: packets.1 }))
     }
 
     /// A letter to a worker that has stopped is dropped, and its receipt with it.
@@ -66,9 +67,14 @@ impl Mailbox {
         self.ring();
     }
 
-    pub(crate) fn resettle(&self, legs: Vec<Arrival>, receipt: Option<Receipt>) {
-        let _ = self.arrivals.send((legs, receipt));
+    pub(crate) fn pass_on(&self, order: Order, receipt: Option<Receipt>) {
+        let _ = self.orders.send((order, receipt));
         self.ring();
+    }
+
+    /// Whether so many orders wait that none with a packet may be added.
+    pub(crate) fn is_jammed(&self) -> bool {
+        self.orders.len() > 16 * HANDOVER
     }
 
     pub(crate) fn hand_over(&self, packet: Parcel) -> Result<(), DropReason> {
@@ -93,7 +99,7 @@ impl Mailbox {
     pub(crate) fn may_sleep(&self) -> bool {
         self.asleep.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
-        self.letters.is_empty() && self.arrivals.is_empty() && self.packets.is_empty()
+        self.letters.is_empty() && self.orders.is_empty() && self.packets.is_empty()
     }
 
     pub(crate) fn awake(&self) {

@@ -71,6 +71,12 @@ impl Deref for Packet {
     }
 }
 
+impl std::fmt::Debug for Packet {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Packet({} octets)", self.len())
+    }
+}
+
 impl Drop for Packet {
     fn drop(&mut self) {
         // A full pool hands the buffer back, which frees it.

@@ -161,6 +161,8 @@ pub enum Event {
     /// A flow that asked for latching is now fixed to an address.
     /// A leg with one address for both flows reports one of them, and both have moved.
     Latched(LegId, Flow, SocketAddr),
+    /// A worker has dropped this many media packets as stale. It says so at most once a second.
+    Overloaded(WorkerId, u64),
 }
 
 impl Event {

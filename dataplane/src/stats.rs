@@ -59,6 +59,10 @@ drop_reasons! {
     SendFailed = "send_failed",
     /// An outgoing copy that found the send buffer full.
     SendBufferFull = "send_buffer_full",
+    /// An outgoing copy that found the AF_XDP ring full.
+    XdpRingFull = "xdp_ring_full",
+    /// Its leg sent more than any client has reason to.
+    RateLimited = "rate_limited",
 }
 
 /// A delay that is measured.
@@ -134,6 +138,8 @@ pub struct Stats {
     pub multicast: u64,
     /// Unicast copies of media that listeners on bearers did not need.
     pub saved: u64,
+    /// Those of the datagrams sent that went through AF_XDP.
+    pub xdp: u64,
     /// Calls now.
     pub calls: u64,
     /// Legs now.
@@ -156,6 +162,7 @@ impl Default for Stats {
             floor: 0,
             multicast: 0,
             saved: 0,
+            xdp: 0,
             calls: 0,
             legs: 0,
             drops: [0; DropReason::ALL.len()],
@@ -198,6 +205,7 @@ impl Stats {
         self.floor += other.floor;
         self.multicast += other.multicast;
         self.saved += other.saved;
+        self.xdp += other.xdp;
         self.calls += other.calls;
         self.legs += other.legs;
         self.drops.iter_mut().zip(other.drops).for_each(|(sum, more)| *sum += more);

@@ -33,6 +33,7 @@ impl Collector for Snapshot {
         for (name, help, count) in [
             ("packets_received", "Datagrams read", stats.received),
             ("packets_sent", "Copies sent", stats.sent),
+            ("packets_xdp", "Copies sent through AF_XDP", stats.xdp),
             (
                 "packets_forwarded",
                 "Media packets that went to all their listeners",

@@ -52,6 +52,8 @@ struct Packets {
     multicast: u64,
     /// Unicast copies of media that listeners on bearers did not need.
     saved: u64,
+    /// Those of the copies sent that went through AF_XDP.
+    xdp: u64,
 }
 
 /// Asks every worker, off the API's threads.
@@ -91,10 +93,10 @@ pub(super) async fn stats(
     Ok(Json(Stats {
         io: services.dataplane.io().label(),
         io_reason: services.dataplane.io_reason().into(),
-        xdp: false,
+        xdp: services.dataplane.xdp(),
         calls,
         legs,
-        packets: Packets { received, sent, forwarded, floor, multicast, saved },
+        packets: Packets { received, sent, forwarded, floor, multicast, saved, xdp: stats.xdp },
         drops: DropReason::ALL.iter().map(|it| (it.label(), stats.drops(*it))).collect(),
         latency: Latency::ALL.iter().map(|it| (it.label(), stats.summary(*it))).collect(),
     }))

@@ -56,6 +56,9 @@ impl Transaction<'_> {
                 self.release_broadcast(call);
             }
             Report::Latched(leg, flow, address) => self.latch(leg, flow, address),
+            Report::Overloaded(worker, dropped) => {
+                self.tell(Vec::new(), Event::Overloaded { worker: worker.0, dropped })
+            }
             _ => {}
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use foldhash::HashMap;
 
+use super::limit::{Meter, Rate};
 use super::outbox::{Media, Outbox};
 use super::roster::Roster;
 use super::subchannel::Subchannels;
@@ -14,6 +15,8 @@ use crate::ids::{CallId, LegId};
 use crate::route::{Event, Flow, LegRoute, Transport};
 use crate::stats::Latency;
 use crate::wire::floor::Indicator;
+
+const ANNOUNCEMENTS: Rate = Rate { per_second: 10, burst: 20 };
 
 /// How to reach one leg.
 #[derive(Clone, Debug)]
@@ -109,6 +112,9 @@ pub(super) struct Audience {
     announcements: [Announcement; 2],
     /// The talker, who is left out of the announcement.
     talker: Option<LegId>,
+    announced: Meter,
+    /// Its floor changes hands so often that Taken and Idle no longer go before others' media.
+    pub(super) chatty: bool,
 }
 
 impl Audience {
@@ -212,6 +218,7 @@ impl<O: Output> Outlet for Courier<'_, '_, O> {
     fn announce(&mut self, except: Option<LegId>, notice: Notice<'_>) {
         self.finish_short_announcement();
         self.audience.talker = except;
+        self.audience.chatty = !self.audience.announced.admits(self.cx.now, ANNOUNCEMENTS);
         if self.audience.subchannels.len() > 0 {
             // One copy serves all, so it cannot tell each listener whether they may ask.
             let may_request = !notice.indicator.contains(Indicator::BROADCAST);

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::audience::{Audience, Courier, Reach};
-use super::outbox::Media;
+use super::outbox::{Media, Outbox};
 use super::schedule::{Booking, Precedence};
+use super::shares::{Errand, Joint};
 use super::{Admitted, Context, Output};
 use crate::floor::{Floor, Standing, Verdict};
 use crate::ids::{CallId, LegId};
@@ -22,6 +23,7 @@ const STALE: Duration = Duration::from_millis(200);
 /// fewer than [`OWN_BACKLOG`] may add more, so a flood cannot crowd out the others.
 const WORKER_BACKLOG: usize = 16_384;
 const OWN_BACKLOG: usize = 8;
+const PACKET_TIME: Duration = Duration::from_millis(20);
 
 /// A leg between two calls.
 #[derive(Debug)]
@@ -125,7 +127,18 @@ impl Call {
             Content::Rtp { ssrc } => match floor.handle_media(now, arrived, leg, ssrc, &mut out) {
                 Verdict::Forward => {
                     let urgency = floor.urgency();
-                    self.enqueue(Media { packet, talker: leg, urgency, arrived, queued: now }, cx)
+                    self.enqueue(
+                        Media {
+                            packet,
+                            talker: leg,
+                            urgency,
+                            arrived,
+                            queued: now,
+                            joint: Joint::default(),
+                        },
+                        cx,
+                    );
+                    Ok(())
                 }
                 Verdict::Late => Err(DropReason::LateMedia),
                 Verdict::Refused => Err(DropReason::NotFloorHolder),
@@ -148,25 +161,32 @@ impl Call {
         }
     }
 
-    fn enqueue(
-        &mut self,
-        media: Media,
-        cx: &mut Context<'_, impl Output>,
-    ) -> Result<(), DropReason> {
+    fn enqueue(&mut self, media: Media, cx: &mut Context<'_, impl Output>) {
         // A call that never gets a turn must not hoard buffers either.
         self.drop_stale(cx);
+        // Nor does an emergency wait behind the backlog of the talker that it pre-empted.
+        self.drop_where(cx, |old, waited| old.urgency < media.urgency && waited > PACKET_TIME);
         if cx.shared.backlog >= WORKER_BACKLOG && self.backlog.len() >= OWN_BACKLOG {
-            return Err(DropReason::Stale);
+            return media.discard(cx);
         }
         cx.shared.backlog += 1;
         self.backlog.push_back(media);
-        Ok(())
     }
 
     fn drop_stale(&mut self, cx: &mut Context<'_, impl Output>) {
-        while self.backlog.pop_front_if(|media| cx.now.since(media.queued) > STALE).is_some() {
+        self.drop_where(cx, |_, waited| waited > STALE);
+    }
+
+    fn drop_where(
+        &mut self,
+        cx: &mut Context<'_, impl Output>,
+        unwanted: impl Fn(&Media, Duration) -> bool,
+    ) {
+        while let Some(media) =
+            self.backlog.pop_front_if(|it| unwanted(it, cx.now.since(it.queued)))
+        {
             cx.shared.backlog -= 1;
-            cx.shared.stats.count_drops(DropReason::Stale, 1);
+            media.discard(cx);
         }
     }
 
@@ -177,7 +197,7 @@ impl Call {
             self.audience.outbox.urgency().or(self.backlog.front().map(|media| media.urgency));
         (floor_message || media.is_some()).then(|| Precedence {
             urgency: self.floor.urgency().max(media.unwrap_or_default()),
-            floor_message,
+            floor_message: floor_message && !self.audience.chatty,
             priority: self.priority,
         })
     }
@@ -193,12 +213,38 @@ impl Call {
             return self.audience.announce_slice(cx);
         }
         let mut copies = 0;
-        if let Some(media) = self.backlog.pop_front_if(|_| !under_way) {
+        let due =
+            |outbox: &Outbox, next: &Media| outbox.urgency().is_none() || outbox.bursts_with(next);
+        while let Some(mut media) =
+            self.backlog.pop_front_if(|it| !under_way && due(&self.audience.outbox, it))
+        {
             cx.shared.backlog -= 1;
-            copies = self.audience.subchannels.len();
+            copies += self.audience.subchannels.len();
+            self.audience.outbox.shares.send(&mut media, self.priority, cx);
             self.audience.start(media, cx);
         }
+        // The helpers start while this worker sends its own share.
+        self.post(cx);
         copies + self.audience.outbox.send_slice(cx)
+    }
+
+    /// Passes on to its helpers what has come up.
+    pub(super) fn post(&mut self, cx: &mut Context<'_, impl Output>) {
+        let listeners = self.audience.outbox.listeners();
+        self.audience.outbox.shares.post(self.id, listeners, cx);
+    }
+
+    /// As a share of another worker's call. False once it has no listener.
+    pub(super) fn help(&mut self, errand: Errand, cx: &mut Context<'_, impl Output>) -> bool {
+        match errand {
+            Errand::Enrol(leg, to) => self.audience.outbox.enrol_share(leg, to),
+            Errand::Send(media, priority) => {
+                self.priority = priority;
+                self.enqueue(media, cx);
+            }
+            Errand::Flush => self.flush(cx),
+        }
+        self.audience.outbox.listeners() > 0
     }
 
     /// What still waits has no listener left, and only needs counting.
@@ -212,5 +258,6 @@ impl Call {
         while self.precedence().is_some() {
             self.transmit(cx);
         }
+        self.audience.outbox.shares.flush();
     }
 }

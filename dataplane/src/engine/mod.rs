@@ -6,22 +6,26 @@
 mod admission;
 mod audience;
 mod call;
+mod limit;
 mod orders;
 mod outbox;
 mod protector;
 mod roster;
 mod schedule;
+mod shares;
 mod subchannel;
 #[cfg(test)]
 mod tests;
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
 use self::admission::Admission;
 use self::call::Call;
-pub(crate) use self::orders::{Arrival, Departure, Order};
+use self::limit::{Meter, Rate};
+pub(crate) use self::orders::{Departure, Order};
 use self::schedule::Schedule;
 use crate::bearer::Downlink;
 use crate::ids::{CallId, LegId, WorkerId};
@@ -35,15 +39,22 @@ use crate::wire::{self, Content, Ssrc};
 /// 4 µs a copy an emergency waits 0.2 to 0.5 ms behind any fan-out.
 pub(crate) const SLICE: usize = 64;
 
+/// The most packets that go to one listener in one send.
+pub(crate) const BURST: usize = 16;
+
+/// What one leg may send. The first is 25 Mbit/s of video; the second is beyond any finger.
+const MEDIA_RATE: Rate = Rate { per_second: 2500, burst: 10_000 };
+const FLOOR_RATE: Rate = Rate { per_second: 200, burst: 2000 };
+
 /// One of the router's ports.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Port {
     pub(crate) worker: WorkerId,
     pub(crate) flow: Flow,
 }
 
 /// A UDP copy leaves by the port that the leg was given, whichever worker sends it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Path {
     pub(crate) address: SocketAddr,
     pub(crate) from: Port,
@@ -96,13 +107,18 @@ pub(crate) trait Output {
     fn now(&mut self) -> Time;
     /// Sends `payload` to everyone in both lists, and counts each copy as sent or dropped.
     fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats);
+    /// Sends each of them several packets of one length, of which the last may be shorter.
+    fn send_burst(&mut self, packets: &[&[u8]], to: [&[Destination]; 2], stats: &mut Stats) {
+        packets.iter().for_each(|packet| self.send(packet, to, stats));
+    }
     /// Sends `payload` as IP multicast, and counts it in the same way.
     fn multicast(&mut self, payload: &[u8], to: &Downlink, port: u16, stats: &mut Stats);
     /// Passes a packet to the worker that runs its call.
     fn hand_over(&mut self, worker: WorkerId, packet: Admitted) -> Result<(), DropReason>;
-    /// Passes legs to the worker that runs their new call. They get there before any packet that
-    /// is handed over later.
-    fn resettle(&mut self, worker: WorkerId, legs: Vec<Arrival>);
+    /// Gives another worker an order. It gets there before any packet that is handed over later.
+    fn pass_on(&mut self, worker: WorkerId, order: Order);
+    /// Whether a worker is so far behind with such orders that it must be given no more packets.
+    fn is_jammed(&self, worker: WorkerId) -> bool;
     /// Tells control.
     fn report(&mut self, event: Event);
 }
@@ -110,6 +126,7 @@ pub(crate) trait Output {
 /// What all the calls of a worker share.
 struct Shared {
     worker: WorkerId,
+    workers: u16,
     /// The sender of floor messages. It is the same for every call, so a regroup leaves it be.
     ssrc: Ssrc,
     stats: Stats,
@@ -143,7 +160,8 @@ impl<O: Output> Context<'_, O> {
 /// Where a leg's call runs.
 #[derive(Clone, Copy, Debug)]
 enum Place {
-    Here(CallId),
+    /// With what it has sent of media, and of floor messages.
+    Here(CallId, [Meter; 2]),
     There(WorkerId),
 }
 
@@ -151,19 +169,26 @@ pub(crate) struct Engine {
     admission: Admission,
     places: HashMap<LegId, Place>,
     calls: HashMap<CallId, Box<Call>>,
+    /// How many of `calls` are shares of other workers' calls.
+    helped: usize,
     schedule: Schedule,
+    /// The count of stale packets that was last reported, and when it may next be.
+    overload: (u64, Time),
     shared: Shared,
 }
 
 impl Engine {
-    pub(crate) fn new(id: WorkerId, ssrc: Ssrc) -> Self {
+    pub(crate) fn new(id: WorkerId, workers: u16, ssrc: Ssrc) -> Self {
         Self {
             admission: Admission::default(),
             places: HashMap::default(),
             calls: HashMap::default(),
+            helped: 0,
             schedule: Schedule::default(),
+            overload: (0, Time::default()),
             shared: Shared {
                 worker: id,
+                workers,
                 ssrc,
                 stats: Stats::default(),
                 scratch: Vec::new(),
@@ -215,9 +240,20 @@ impl Engine {
     /// Takes a packet to its call, here or on another worker.
     pub(crate) fn deliver(&mut self, now: Time, packet: Admitted, out: &mut impl Output) {
         let (leg, latched) = (packet.leg, packet.latched);
-        let result = match self.places.get(&leg).copied() {
-            Some(Place::Here(id)) => self.with_call(now, id, out, |it, cx| it.receive(packet, cx)),
-            Some(Place::There(worker)) => Some(out.hand_over(worker, packet)),
+        let result = match self.places.get_mut(&leg) {
+            Some(&mut Place::Here(id, [ref mut media, ref mut floor])) => {
+                let within = match packet.content {
+                    Content::Rtp { .. } => media.admits(packet.arrived, MEDIA_RATE),
+                    Content::App => floor.admits(packet.arrived, FLOOR_RATE),
+                    _ => true,
+                };
+                if within || latched.is_some() {
+                    self.with_call(now, id, out, |it, cx| it.receive(packet, cx))
+                } else {
+                    Some(Err(DropReason::RateLimited))
+                }
+            }
+            Some(&mut Place::There(worker)) => Some(out.hand_over(worker, packet)),
             None => None,
         };
         if let Err(reason) = result.unwrap_or(Err(DropReason::UnknownSource)) {
@@ -237,7 +273,9 @@ impl Engine {
         act: impl FnOnce(&mut Call, &mut Context<'_, O>) -> R,
     ) -> Option<R> {
         let call = self.calls.get_mut(&id)?;
-        let result = act(call, &mut Context { now, shared: &mut self.shared, out });
+        let mut cx = Context { now, shared: &mut self.shared, out };
+        let result = act(call, &mut cx);
+        call.post(&mut cx);
         let (output, deadline) = (call.precedence(), call.deadline());
         self.schedule.book(id, &mut call.booking, output, deadline);
         Some(result)
@@ -250,6 +288,11 @@ impl Engine {
 
     /// Acts on timers that have run out: on a bounded number, should thousands fall together.
     pub(crate) fn expire(&mut self, now: Time, out: &mut impl Output) {
+        let ((reported, due), stale) = (self.overload, self.shared.stats.drops(DropReason::Stale));
+        if stale > reported && now >= due {
+            out.report(Event::Overloaded(self.shared.worker, stale - reported));
+            self.overload = (stale, now + Duration::from_secs(1));
+        }
         for _ in 0..SLICE {
             let Some((at, id)) = self.schedule.next_alarm(now) else { break };
             self.with_call(now, id, out, |call, cx| {

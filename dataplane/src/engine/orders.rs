@@ -1,7 +1,9 @@
 //! Changes to a worker's routes.
 
 use super::call::{Call, Traveller};
+use super::shares::Errand;
 use super::{Engine, Output, Place};
+use crate::floor::Policy;
 use crate::ids::{CallId, LegId, WorkerId};
 use crate::route::{CallRoute, LegRoute, Transport};
 use crate::time::Time;
@@ -21,6 +23,8 @@ pub(crate) enum Order {
     Move(Vec<Departure>),
     /// From the worker that legs have moved away from.
     Adopt(Vec<Arrival>),
+    /// From the worker of a call that is too large for one.
+    Help(CallId, Errand),
 }
 
 /// A leg that is to move to a call on `to`.
@@ -63,15 +67,30 @@ impl Engine {
             Order::RemoveLegs(legs) => self.remove(now, legs, out),
             Order::Move(departures) => self.depart(now, departures, out),
             Order::Adopt(arrivals) => self.adopt(now, arrivals, out),
+            Order::Help(id, errand) => self.help(now, id, errand, out),
         }
-        self.shared.stats.calls = self.calls.len() as u64;
+        self.shared.stats.calls = (self.calls.len() - self.helped) as u64;
+    }
+
+    /// A share of a call lasts for as long as it has listeners.
+    fn help(&mut self, now: Time, id: CallId, errand: Errand, out: &mut impl Output) {
+        self.calls.entry(id).or_insert_with(|| {
+            self.helped += 1;
+            let no_floor = Policy { full_duplex: true, ..Policy::default() };
+            Box::new(Call::new(now, id, CallRoute::new(self.shared.worker, no_floor)))
+        });
+        if self.with_call(now, id, out, |call, cx| call.help(errand, cx)) == Some(false) {
+            self.with_call(now, id, out, |call, cx| call.flush(cx));
+            self.calls.remove(&id);
+            self.helped -= 1;
+        }
     }
 
     fn remove(&mut self, now: Time, legs: Vec<LegId>, out: &mut impl Output) {
         let mut left = Vec::new();
         for leg in legs {
             self.admission.forget(leg);
-            if let Some(Place::Here(id)) = self.places.remove(&leg) {
+            if let Some(Place::Here(id, _)) = self.places.remove(&leg) {
                 self.with_call(now, id, out, |call, cx| {
                     cx.shared.stats.legs -= u64::from(call.remove_leg(leg).is_some());
                 });
@@ -87,7 +106,7 @@ impl Engine {
         for Departure { leg, route, to } in departures {
             // Packets that are already on their way here follow the leg.
             let mut from = None;
-            if let Some(Place::Here(id)) = self.places.insert(leg, Place::There(to)) {
+            if let Some(Place::Here(id, _)) = self.places.insert(leg, Place::There(to)) {
                 from = self.with_call(now, id, out, |call, cx| {
                     call.flush(cx);
                     call.remove_leg(leg)
@@ -102,7 +121,7 @@ impl Engine {
             if worker == self.shared.worker {
                 self.adopt(now, legs, out)
             } else {
-                out.resettle(worker, legs)
+                out.pass_on(worker, Order::Adopt(legs))
             }
         }
         self.settle(now, left, out);
@@ -112,7 +131,11 @@ impl Engine {
         let mut entered = Vec::new();
         for Arrival { leg, route, from } in legs {
             let id = route.call;
-            self.places.insert(leg, Place::Here(id));
+            let meters = match self.places.get(&leg) {
+                Some(Place::Here(_, meters)) => *meters,
+                _ => Default::default(),
+            };
+            self.places.insert(leg, Place::Here(id, meters));
             self.with_call(now, id, out, |call, cx| {
                 let before = call.legs();
                 call.put_leg(leg, route, from, cx);

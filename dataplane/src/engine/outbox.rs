@@ -6,21 +6,35 @@ use std::collections::VecDeque;
 
 use super::protector::{MEDIA_FLOW, Protector};
 use super::roster::Roster;
-use super::{Context, Destination, Output, SLICE};
+use super::shares::{Joint, Shares};
+use super::{BURST, Context, Destination, Output, SLICE};
 use crate::bearer::Protection;
 use crate::floor::Urgency;
 use crate::ids::LegId;
 use crate::packet::{Packet, Pool};
-use crate::stats::Latency;
+use crate::stats::{DropReason, Latency};
 use crate::time::{Time, earliest};
 
+/// Shorter packets are speech, which comes one at a time and gains nothing from a burst.
+const SHORTEST_IN_BURST: usize = 512;
+
 /// A talker's packet.
-pub(super) struct Media {
+#[derive(Debug)]
+pub(crate) struct Media {
     pub(super) packet: Packet,
     pub(super) talker: LegId,
     pub(super) urgency: Urgency,
     pub(super) arrived: Time,
     pub(super) queued: Time,
+    pub(super) joint: Joint,
+}
+
+impl Media {
+    pub(super) fn discard(self, cx: &mut Context<'_, impl Output>) {
+        if self.joint.finish(false).is_some() {
+            cx.shared.stats.count_drops(DropReason::Stale, 1);
+        }
+    }
 }
 
 /// Who gets a packet.
@@ -37,7 +51,7 @@ struct Pass {
     packet: Packet,
     to: List,
     talker: Option<LegId>,
-    begun: bool,
+    joint: Joint,
 }
 
 struct Protected {
@@ -49,8 +63,12 @@ struct Protected {
 #[derive(Default)]
 pub(super) struct Outbox {
     plain: Roster,
+    pub(super) shares: Shares,
     protected: Vec<Protected>,
     passes: VecDeque<Pass>,
+    /// How many of the first passes make up a burst, and how many are on their way.
+    burst: usize,
+    begun: usize,
     /// Of the latest media.
     talker: Option<LegId>,
     urgency: Urgency,
@@ -69,7 +87,7 @@ fn queue(
             packet,
             to,
             talker,
-            begun: false,
+            joint: Joint::default(),
         }));
     }
 }
@@ -82,7 +100,10 @@ impl Outbox {
         media: Option<Destination>,
         fec: Option<(Protection, Destination)>,
     ) {
-        self.plain.set(leg, media.filter(|_| fec.is_none()));
+        let (plain, own) = (media.filter(|_| fec.is_none()), self.plain.len());
+        if !self.shares.enrol(leg, plain, (!self.plain.has(leg)).then_some(own)) {
+            self.plain.set(leg, plain);
+        }
         let fec = fec.filter(|_| media.is_some());
         if let Some((wanted, _)) = fec
             && !self.protected.iter().any(|it| it.protector.protection == wanted)
@@ -97,6 +118,27 @@ impl Outbox {
             it.repair.set(leg, repair);
             !it.source.is_empty()
         });
+    }
+
+    /// For a helper, which never passes a listener on.
+    pub(super) fn enrol_share(&mut self, leg: LegId, media: Option<Destination>) {
+        self.plain.set(leg, media);
+    }
+
+    /// How many listeners this worker sends to without FEC.
+    pub(super) fn listeners(&self) -> usize {
+        self.plain.len()
+    }
+
+    /// Whether `next` can go out in one burst with the packets that are about to.
+    pub(super) fn bursts_with(&self, next: &Media) -> bool {
+        let full =
+            |pass: &Pass| Some(pass.packet.len()) == self.passes.front().map(|it| it.packet.len());
+        self.passes.back().is_some_and(|last| {
+            let fits = last.packet.len() >= SHORTEST_IN_BURST.max(next.packet.len());
+            fits && full(last) && last.talker == Some(next.talker)
+        }) && self.passes.len() < BURST
+            && self.protected.is_empty()
     }
 
     /// The urgency of what is going out, if anything is.
@@ -119,18 +161,19 @@ impl Outbox {
                 queue(&mut self.passes, pool, of, talker),
             );
         }
+        self.burst += usize::from(self.protected.is_empty());
         (self.talker, self.urgency) = (talker, media.urgency);
         self.passes.push_back(Pass {
             packet: media.packet,
             to: List::Plain(media.arrived),
             talker,
-            begun: false,
+            joint: media.joint,
         });
     }
 
     /// Sends one slice, and returns its size.
     pub(super) fn send_slice(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
-        let Some(pass) = self.passes.front_mut() else { return 0 };
+        let Some(pass) = self.passes.front() else { return 0 };
         let mut protected = self.protected.iter_mut();
         let roster = match pass.to {
             List::Plain(_) => Some(&mut self.plain),
@@ -143,20 +186,36 @@ impl Outbox {
         };
         let mut copies = 0;
         if let Some(roster) = roster {
-            if !std::mem::replace(&mut pass.begun, true) {
+            if self.begun == 0 {
                 roster.begin();
+                self.begun = self.burst.max(1);
             }
-            copies = cx.send(&pass.packet, roster.next(SLICE, pass.talker));
+            // A burst costs the kernel far less than its packets would one by one, but not nothing.
+            let to = roster.next(SLICE / self.begun.isqrt(), pass.talker);
+            copies = (to[0].len() + to[1].len()) * self.begun.isqrt();
+            if self.begun == 1 {
+                cx.send(&pass.packet, to);
+            } else {
+                let mut packets = [&[][..]; BURST];
+                packets.iter_mut().zip(&self.passes).for_each(|(slot, pass)| *slot = &pass.packet);
+                cx.out.send_burst(&packets[..self.begun], to, &mut cx.shared.stats);
+            }
             if roster.unserved() > 0 {
                 return copies;
             }
         }
-        if let List::Plain(arrived) = pass.to {
-            let delay = cx.out.now().since(arrived);
-            cx.shared.stats.record(Latency::Forward, self.urgency, delay);
-            cx.shared.stats.forwarded += 1;
+        for pass in self.passes.drain(..self.begun.max(1)) {
+            match (pass.to, pass.joint.finish(true)) {
+                (List::Plain(arrived), Some(true)) => {
+                    let delay = cx.out.now().since(arrived);
+                    cx.shared.stats.record(Latency::Forward, self.urgency, delay);
+                    cx.shared.stats.forwarded += 1;
+                }
+                (_, Some(false)) => cx.shared.stats.count_drops(DropReason::Stale, 1),
+                _ => {}
+            }
         }
-        self.passes.pop_front();
+        (self.begun, self.burst) = (0, 0);
         copies
     }
 

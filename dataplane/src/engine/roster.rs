@@ -63,6 +63,14 @@ impl Roster {
         self.unserved = 0..self.legs.len();
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.legs.len()
+    }
+
+    pub(super) fn has(&self, leg: LegId) -> bool {
+        self.slots.contains_key(&leg)
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.legs.is_empty()
     }

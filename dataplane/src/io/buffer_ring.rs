@@ -1,21 +1,19 @@
 //! Pooled buffers on loan to io_uring, which picks one for each datagram.
 
 use std::io;
-use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU16, Ordering};
 
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
-use rustix::mm::{self, MapFlags, ProtFlags};
 
+use super::mapping::Mapping;
 use crate::packet::{Packet, Pool};
 
 /// The most datagrams that one port yields in one turn. A power of two, as the kernel requires.
 pub(super) const ENTRIES: u16 = 128;
-const BYTES: usize = ENTRIES as usize * size_of::<BufRingEntry>();
 
 pub(super) struct BufferRing {
-    entries: NonNull<BufRingEntry>,
+    entries: Mapping,
     tail: u16,
     /// By buffer ID.
     lent: Vec<Packet>,
@@ -24,11 +22,7 @@ pub(super) struct BufferRing {
 
 impl BufferRing {
     pub(super) fn new(pool: Pool) -> io::Result<Self> {
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: a new anonymous mapping overlaps nothing. It is page-aligned and zeroed.
-        let page =
-            unsafe { mm::mmap_anonymous(std::ptr::null_mut(), BYTES, access, MapFlags::PRIVATE) }?;
-        let entries = NonNull::new(page.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
+        let entries = Mapping::anonymous(usize::from(ENTRIES) * size_of::<BufRingEntry>())?;
         let lent = (0..ENTRIES).map(|_| pool.take()).collect();
         let mut ring = Self { entries, tail: 0, lent, pool };
         (0..ENTRIES).for_each(|id| ring.lend(id));
@@ -38,7 +32,7 @@ impl BufferRing {
     /// # Safety
     /// The group must be unregistered, or nothing may receive into it, before this is dropped.
     pub(super) unsafe fn register(&self, ring: &IoUring, group: u16) -> io::Result<()> {
-        let address = self.entries.as_ptr() as u64;
+        let address = self.entry(0) as u64;
         // SAFETY: the mapping holds `ENTRIES` entries, and lasts as long as the caller promises.
         unsafe { ring.submitter().register_buf_ring_with_flags(address, ENTRIES, group, 0) }
     }
@@ -50,24 +44,21 @@ impl BufferRing {
         Some(packet)
     }
 
+    fn entry(&self, index: u16) -> *mut BufRingEntry {
+        self.entries.at(usize::from(index) * size_of::<BufRingEntry>(), 1)
+    }
+
     fn lend(&mut self, id: u16) {
+        let entry = self.entry(self.tail % ENTRIES);
         let buffer = self.lent[usize::from(id)].buffer();
         // SAFETY: the index is within the mapping, and the kernel reads no entry past the tail.
-        let entry = unsafe { self.entries.add(usize::from(self.tail % ENTRIES)).as_mut() };
+        let entry = unsafe { &mut *entry };
         entry.set_addr(buffer.as_mut_ptr() as u64);
         entry.set_len(buffer.len() as u32);
         entry.set_bid(id);
         self.tail = self.tail.wrapping_add(1);
         // SAFETY: the tail is an aligned `u16` in the mapping, which the kernel only loads.
-        let tail =
-            unsafe { AtomicU16::from_ptr(BufRingEntry::tail(self.entries.as_ptr()).cast_mut()) };
+        let tail = unsafe { AtomicU16::from_ptr(BufRingEntry::tail(self.entry(0)).cast_mut()) };
         tail.store(self.tail, Ordering::Release);
-    }
-}
-
-impl Drop for BufferRing {
-    fn drop(&mut self) {
-        // SAFETY: this is the mapping made in `new`, and nothing refers to it any more.
-        let _ = unsafe { mm::munmap(self.entries.as_ptr().cast(), BYTES) };
     }
 }

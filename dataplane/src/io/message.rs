@@ -63,32 +63,57 @@ pub(super) fn stamp(control: &[u8]) -> Option<Duration> {
     Some(Duration::new(seconds.try_into().ok()?, nanos.try_into().ok()?))
 }
 
-/// A control message that makes a wildcard socket send from one address.
+/// Control messages for a send.
+#[derive(Clone, Copy)]
 #[repr(C, align(8))]
-pub(super) struct SourceControl {
-    bytes: [u8; 40],
+pub(super) struct Control {
+    bytes: [u8; 64],
     len: usize,
 }
 
-impl SourceControl {
-    pub(super) fn new(source: IpAddr) -> Self {
-        let mut bytes = [0; 40];
-        let mut put = |at: usize, value: &[u8]| bytes[at..][..value.len()].copy_from_slice(value);
-        let (level, kind, size) = match source {
-            IpAddr::V4(ip) => {
-                put(CONTROL_HEADER + offset_of!(libc::in_pktinfo, ipi_spec_dst), &ip.octets());
-                (libc::IPPROTO_IP, libc::IP_PKTINFO, size_of::<libc::in_pktinfo>())
-            }
-            IpAddr::V6(ip) => {
-                put(CONTROL_HEADER + offset_of!(libc::in6_pktinfo, ipi6_addr), &ip.octets());
-                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, size_of::<libc::in6_pktinfo>())
-            }
-        };
-        let len = CONTROL_HEADER + size;
-        put(0, &len.to_ne_bytes());
-        put(offset_of!(libc::cmsghdr, cmsg_level), &level.to_ne_bytes());
-        put(offset_of!(libc::cmsghdr, cmsg_type), &kind.to_ne_bytes());
-        Self { bytes, len }
+impl Control {
+    const NONE: Self = Self { bytes: [0; 64], len: 0 };
+
+    fn put(&mut self, at: usize, value: &[u8]) {
+        self.bytes[at..][..value.len()].copy_from_slice(value);
+    }
+
+    /// Appends a message of `size` octets, which are zero but for `value` at `offset`.
+    fn with(mut self, level: i32, kind: i32, size: usize, offset: usize, value: &[u8]) -> Self {
+        let start = self.len.next_multiple_of(size_of::<usize>());
+        self.put(start, &(CONTROL_HEADER + size).to_ne_bytes());
+        self.put(start + offset_of!(libc::cmsghdr, cmsg_level), &level.to_ne_bytes());
+        self.put(start + offset_of!(libc::cmsghdr, cmsg_type), &kind.to_ne_bytes());
+        self.put(start + CONTROL_HEADER + offset, value);
+        Self { len: start + CONTROL_HEADER + size, ..self }
+    }
+
+    /// Makes a wildcard socket send from one address.
+    pub(super) fn source(source: IpAddr) -> Self {
+        use libc::{IP_PKTINFO, IPPROTO_IP, IPPROTO_IPV6, IPV6_PKTINFO, in_pktinfo, in6_pktinfo};
+        match source {
+            IpAddr::V4(ip) => Self::NONE.with(
+                IPPROTO_IP,
+                IP_PKTINFO,
+                size_of::<in_pktinfo>(),
+                offset_of!(in_pktinfo, ipi_spec_dst),
+                &ip.octets(),
+            ),
+            IpAddr::V6(ip) => Self::NONE.with(
+                IPPROTO_IPV6,
+                IPV6_PKTINFO,
+                size_of::<in6_pktinfo>(),
+                offset_of!(in6_pktinfo, ipi6_addr),
+                &ip.octets(),
+            ),
+        }
+    }
+
+    /// Has the kernel cut what is sent into datagrams of one length, after the `other` messages.
+    pub(super) fn segments(len: u16, other: &[u8]) -> Self {
+        let mut control = Self { len: other.len(), ..Self::NONE };
+        control.put(0, other);
+        control.with(libc::SOL_UDP, libc::UDP_SEGMENT, 2, 0, &len.to_ne_bytes())
     }
 
     pub(super) fn as_bytes(&self) -> &[u8] {

@@ -2,12 +2,15 @@
 #![allow(unsafe_code)]
 
 mod buffer_ring;
+pub(crate) mod burst;
 mod clock;
+mod mapping;
 mod message;
 mod mmsg;
 mod multicast;
 mod sockets;
 mod uring;
+mod xdp;
 
 use std::io;
 use std::net::SocketAddr;
@@ -20,6 +23,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::clock::Clock;
 pub(crate) use self::multicast::Multicast;
 pub(crate) use self::sockets::Sockets;
+pub(crate) use self::xdp::{Resolver, Xdp};
 use crate::engine::Destination;
 use crate::ids::WorkerId;
 use crate::packet::{Packet, Pool};

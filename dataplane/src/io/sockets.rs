@@ -6,11 +6,12 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::message::SourceControl;
+use super::message::Control;
 use crate::engine::{Path, Port};
 use crate::handle::{Config, StartError};
 use crate::ids::WorkerId;
@@ -21,6 +22,9 @@ const BIND_PATIENCE: Duration = Duration::from_secs(2);
 /// How often a free port is picked anew when it turns out to be taken in the other IP version.
 const PORT_PICKS: usize = 32;
 
+/// Linux never takes a path's MTU for less than 552, and the headers need 28 of that.
+const NEVER_FRAGMENTED: usize = 524;
+
 pub(crate) struct Sockets {
     /// By worker, then flow, then IP version: see [`slot`].
     slots: Vec<Option<Socket>>,
@@ -28,7 +32,10 @@ pub(crate) struct Sockets {
     ports: Vec<u16>,
     addresses: Vec<IpAddr>,
     /// By IP version: the address that a wildcard socket sends from.
-    sources: [Option<SourceControl>; 2],
+    sources: [Option<(IpAddr, Control)>; 2],
+    pub(super) dscp: u8,
+    pub(super) buffer_size: usize,
+    fragmenting: Once,
 }
 
 fn slot(port: Port, ipv6: bool) -> usize {
@@ -38,7 +45,15 @@ fn slot(port: Port, ipv6: bool) -> usize {
 impl Sockets {
     pub(crate) fn bind(config: &Config) -> Result<Self, StartError> {
         let addresses = bind_addresses(&config.bind);
-        let mut sockets = Self { slots: vec![], ports: vec![], addresses, sources: [None, None] };
+        let mut sockets = Self {
+            slots: vec![],
+            ports: vec![],
+            addresses,
+            sources: [None, None],
+            dscp: config.dscp,
+            buffer_size: config.socket_buffer,
+            fragmenting: Once::new(),
+        };
         for n in 0..u32::from(config.workers) * 2 {
             let port = if config.port == 0 { 0 } else { u32::from(config.port) + n };
             let port = u16::try_from(port).map_err(|_| StartError::PortRange)?;
@@ -50,7 +65,7 @@ impl Sockets {
             let wildcard = |it: &IpAddr| it.is_unspecified() && it.is_ipv6() == ip.is_ipv6();
             // Behind a NAT the advertised address is not this host's, and the route decides.
             if sockets.addresses.iter().any(wildcard) && UdpSocket::bind((ip, 0)).is_ok() {
-                sockets.sources[usize::from(ip.is_ipv6())] = Some(SourceControl::new(ip));
+                sockets.sources[usize::from(ip.is_ipv6())] = Some((ip, Control::source(ip)));
             }
         }
         if let Some(socket) = sockets.slots.iter().flatten().next() {
@@ -91,7 +106,30 @@ impl Sockets {
     pub(super) fn exit(&self, to: &Path) -> (usize, &[u8]) {
         let ipv6 = to.address.is_ipv6();
         let source = self.sources[usize::from(ipv6)].as_ref();
-        (slot(to.from, ipv6), source.map_or(&[], SourceControl::as_bytes))
+        (slot(to.from, ipv6), source.map_or(&[], |(_, control)| control.as_bytes()))
+    }
+
+    /// The address that copies of an IP version leave from, unless the route decides.
+    pub(super) fn source(&self, ipv6: bool) -> Option<IpAddr> {
+        let bound = self.addresses.iter().find(|ip| ip.is_ipv6() == ipv6 && !ip.is_unspecified());
+        bound.copied().or(self.sources[usize::from(ipv6)].map(|(ip, _)| ip))
+    }
+
+    /// The sockets start out never fragmenting, which spares the kernel picking an IPv4 ID for each
+    /// copy. The first packet that might need fragments puts that back for good.
+    pub(crate) fn prepare_for(&self, len: usize) {
+        if len > NEVER_FRAGMENTED {
+            self.fragmenting.call_once(|| {
+                for socket in self.slots.iter().step_by(2).flatten() {
+                    let _ = set_option(
+                        socket,
+                        libc::IPPROTO_IP,
+                        libc::IP_MTU_DISCOVER,
+                        libc::IP_PMTUDISC_WANT,
+                    );
+                }
+            });
+        }
     }
 
     /// How many datagrams the kernel has dropped on their way to any of the sockets.
@@ -165,16 +203,11 @@ fn open(address: SocketAddr, config: &Config) -> io::Result<Socket> {
         socket.set_tclass_v6(traffic_class)?;
     } else {
         socket.set_tos_v4(traffic_class)?;
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
     }
     set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1)?;
-    let size = i32::try_from(config.socket_buffer).unwrap_or(i32::MAX);
-    // The first of each pair ignores the host's limit, and needs CAP_NET_ADMIN.
-    for (forced, capped) in
-        [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
-    {
-        set_option(&socket, libc::SOL_SOCKET, forced, size)
-            .or_else(|_| set_option(&socket, libc::SOL_SOCKET, capped, size))?;
-    }
+    set_buffer_size(&socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, config.socket_buffer)?;
+    set_buffer_size(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, config.socket_buffer)?;
     socket.bind(&address.into())?;
     Ok(socket)
 }
@@ -192,19 +225,52 @@ fn warn_if_capped(socket: &Socket, wanted: usize) {
     }
 }
 
-pub(super) fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
-    let (pointer, len) = ((&raw const value).cast(), size_of_val(&value) as _);
+/// The `forced` option ignores the host's limit, and needs CAP_NET_ADMIN.
+pub(super) fn set_buffer_size(
+    socket: &Socket,
+    forced: i32,
+    capped: i32,
+    size: usize,
+) -> io::Result<()> {
+    let set =
+        |name| set_option(socket, libc::SOL_SOCKET, name, i32::try_from(size).unwrap_or(i32::MAX));
+    set(forced).or_else(|_| set(capped))
+}
+
+/// Integers and arrays of them, which have no padding and for which any bytes are valid.
+pub(super) trait Plain: Copy {}
+impl Plain for i32 {}
+impl Plain for u32 {}
+impl Plain for u64 {}
+impl<T: Plain, const N: usize> Plain for [T; N] {}
+
+pub(super) fn set_option<T: Plain>(
+    socket: &Socket,
+    level: i32,
+    name: i32,
+    value: T,
+) -> io::Result<()> {
+    let (pointer, len) = ((&raw const value).cast(), size_of::<T>() as _);
     // SAFETY: the pointer and the length describe `value`, which outlives the call.
     let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, len) };
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-fn drops(socket: &Socket) -> u32 {
-    let mut info = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
-    let (fd, mut len) = (socket.as_raw_fd(), size_of_val(&info) as libc::socklen_t);
-    // SAFETY: the kernel writes at most `len` bytes to `info`. On failure it stays zero.
-    unsafe {
-        libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, info.as_mut_ptr().cast(), &mut len)
+pub(super) fn get_option<T: Plain + Default>(
+    socket: &Socket,
+    level: i32,
+    name: i32,
+) -> io::Result<T> {
+    let (mut value, mut len) = (T::default(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel writes at most `len` bytes to `value`, for which any bytes are valid.
+    let result = unsafe {
+        libc::getsockopt(socket.as_raw_fd(), level, name, (&raw mut value).cast(), &mut len)
     };
-    info[libc::SK_MEMINFO_DROPS as usize]
+    if result == 0 { Ok(value) } else { Err(io::Error::last_os_error()) }
+}
+
+fn drops(socket: &Socket) -> u32 {
+    const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
+    get_option::<[u32; DROPS + 1]>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
+        .map_or(0, |info| info[DROPS])
 }

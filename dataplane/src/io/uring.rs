@@ -8,21 +8,28 @@ use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
 use super::buffer_ring::BufferRing;
 use super::message::{self, CONTROL_LEN, NAME_LEN, Name};
-use super::{Backend, Received, Sockets, count_failed_send, count_unreadable, during};
+use super::{Backend, Clock, Received, Sockets, count_failed_send, count_unreadable, during};
 use crate::engine::{Destination, SLICE};
 use crate::ids::WorkerId;
 use crate::packet::{HEADROOM, Pool};
 use crate::route::Flow;
 use crate::stats::{DropReason, Stats};
+use crate::time::Time;
 
 /// Completions are tagged with these, or with the slot of the socket that received.
 const SEND: u64 = u64::MAX;
 const DOORBELL: u64 = u64::MAX - 1;
+
+const TIMER: u64 = u64::MAX - 2;
+const TIMER_UPDATE: u64 = u64::MAX - 3;
+
+/// The timer is not moved for less than this.
+const TIMER_SLACK: Duration = Duration::from_micros(100);
 
 const COMPLETIONS: u32 = 512;
 
@@ -36,6 +43,8 @@ pub(super) struct Uring {
     layout: Box<libc::msghdr>,
     /// The tags of the multishot requests that have ended, as when the buffers ran out.
     unarmed: Vec<u64>,
+    /// When the timer fires. It runs on across waits, since setting one costs as much as a copy.
+    timer: Option<Time>,
     names: Vec<Name>,
     headers: Vec<libc::msghdr>,
     /// A submission failed and left entries with stale pointers, so the ring is never entered again.
@@ -68,6 +77,7 @@ impl Uring {
             layout,
             unarmed: sockets.slots_of(worker).map(|slot| slot as u64).chain([DOORBELL]).collect(),
             sockets,
+            timer: None,
             names: vec![Name::default(); SLICE],
             headers: vec![message::empty_header(); SLICE],
             broken: None,
@@ -115,15 +125,36 @@ impl Uring {
                 if pending { self.ring.submit() } else { Ok(0) }
             }
             Some(timeout) => {
-                let timeout = Timespec::from(timeout);
-                self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
+                self.wake_after(timeout)?;
+                self.ring.submit_and_wait(1)
             }
         }
+    }
+
+    /// Waking too early does no harm, so the timer is only ever brought forward.
+    fn wake_after(&mut self, timeout: Duration) -> io::Result<()> {
+        let (wanted, span) = (Clock::now() + timeout, Timespec::from(timeout));
+        let entry = match self.timer {
+            Some(set) if set <= wanted + TIMER_SLACK => return Ok(()),
+            Some(_) => opcode::TimeoutUpdate::new(TIMER, &span)
+                .build()
+                .flags(squeue::Flags::SKIP_SUCCESS)
+                .user_data(TIMER_UPDATE),
+            None => opcode::Timeout::new(&span).build().user_data(TIMER),
+        };
+        // SAFETY: the kernel copies `span` within `submit`. If that fails the ring is not entered again.
+        unsafe { self.ring.submission().push(&entry) }.map_err(io::Error::other)?;
+        self.timer = Some(wanted);
+        self.submit()
     }
 
     fn reap(&mut self, batch: &mut Vec<Received>, stats: &mut Stats) -> io::Result<()> {
         for completion in self.ring.completion() {
             let (tag, result) = (completion.user_data(), completion.result());
+            if tag == TIMER || tag == TIMER_UPDATE {
+                self.timer.take_if(|_| tag == TIMER);
+                continue;
+            }
             if tag == SEND {
                 stats.sent -= 1;
                 count_failed_send(stats, -result);

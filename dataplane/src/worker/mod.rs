@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 mod tests;
+mod world;
 
 use std::collections::VecDeque;
 use std::io;
@@ -9,19 +10,20 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use rustix::thread::{CpuSet, sched_setaffinity};
 
-use crate::bearer::Downlink;
-use crate::engine::{Admitted, Arrival, Datagram, Destination, Engine, Order, Output};
-use crate::handle::Observer;
+use self::world::World;
+use crate::engine::{Datagram, Engine};
+use crate::handle::{Observer, StartError};
 use crate::ids::WorkerId;
-use crate::io::{Backend, Clock, Io, Multicast, Received, Sockets};
-use crate::mailbox::{Inbox, Letter, Mailbox, Parcel, Receipt};
+use crate::io::{Clock, Io, Received, Resolver, Sockets, Xdp};
+use crate::mailbox::{Inbox, Letter, Mailbox, Parcel};
 use crate::packet::Pool;
-use crate::route::Event;
-use crate::stats::{DropReason, Stats};
 use crate::time::Time;
 use crate::wire::Ssrc;
+
+/// How soon a device that had no room for a frame is tried again.
+const RESUME: Duration = Duration::from_micros(200);
 
 /// What all workers share.
 pub(crate) struct Commons {
@@ -30,58 +32,10 @@ pub(crate) struct Commons {
     pub(crate) mailboxes: Vec<Mailbox>,
     pub(crate) observer: Arc<dyn Observer>,
     pub(crate) ssrc: Ssrc,
-}
-
-/// The real world, as an engine's [`Output`].
-struct World {
-    backend: Box<dyn Backend>,
-    multicast: Multicast,
-    commons: Arc<Commons>,
-    /// That of the orders being obeyed, which legs take along to another worker.
-    receipt: Option<Receipt>,
-}
-
-impl Output for World {
-    fn now(&mut self) -> Time {
-        Clock::now()
-    }
-
-    fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
-        self.backend.send(payload, to, stats);
-        let session = |to: &Destination| match *to {
-            Destination::Session(leg) => Some(leg),
-            Destination::Udp(_) => None,
-        };
-        let legs: Vec<_> = to.into_iter().flatten().filter_map(session).collect();
-        let copies = legs.len() as u64;
-        if copies == 0 {
-            return;
-        }
-        if self.commons.observer.deliver(Bytes::copy_from_slice(payload), legs) {
-            stats.sent += copies;
-        } else {
-            stats.count_drops(DropReason::SendBufferFull, copies);
-        }
-    }
-
-    fn multicast(&mut self, payload: &[u8], to: &Downlink, port: u16, stats: &mut Stats) {
-        self.multicast.send(payload, to, port, stats);
-    }
-
-    fn hand_over(&mut self, worker: WorkerId, packet: Admitted) -> Result<(), DropReason> {
-        let mailbox = self.commons.mailboxes.get(worker.index());
-        mailbox.ok_or(DropReason::UnknownSource)?.hand_over(Parcel::HandedOver(packet))
-    }
-
-    fn resettle(&mut self, worker: WorkerId, legs: Vec<Arrival>) {
-        if let Some(mailbox) = self.commons.mailboxes.get(worker.index()) {
-            mailbox.resettle(legs, self.receipt.clone());
-        }
-    }
-
-    fn report(&mut self, event: Event) {
-        self.commons.observer.event(event);
-    }
+    /// There is one if workers transmit through AF_XDP.
+    pub(crate) resolver: Option<Arc<Resolver>>,
+    /// By worker: the CPU that it is pinned to.
+    pub(crate) cpus: Vec<usize>,
 }
 
 pub(crate) struct Worker {
@@ -102,18 +56,21 @@ impl Worker {
         io: Io,
         commons: Arc<Commons>,
         inbox: Inbox,
-    ) -> io::Result<Self> {
-        let doorbell = commons.mailboxes[id.index()].doorbell();
-        let backend = crate::io::open(io, id, commons.sockets.clone(), doorbell, Pool::new())?;
+    ) -> Result<Self, StartError> {
+        if let Some(&cpu) = commons.cpus.get(id.index()) {
+            let mut only = CpuSet::new();
+            (cpu < CpuSet::MAX_CPU).then(|| only.set(cpu));
+            sched_setaffinity(None, &only).map_err(|error| StartError::Cpu(cpu, error.into()))?;
+        }
+        let (doorbell, sockets) = (commons.mailboxes[id.index()].doorbell(), &commons.sockets);
+        let backend = crate::io::open(io, id, sockets.clone(), doorbell, Pool::new());
+        let backend = backend.map_err(|error| StartError::Backend(io, error))?;
+        let xdp = commons.resolver.clone().map(|resolver| Xdp::open(id, resolver, sockets.clone()));
+        let xdp = xdp.transpose().map_err(StartError::Xdp)?.flatten();
         Ok(Self {
             id,
-            engine: Engine::new(id, commons.ssrc),
-            world: World {
-                backend,
-                multicast: Multicast::new(commons.sockets.addresses()),
-                commons,
-                receipt: None,
-            },
+            engine: Engine::new(id, commons.mailboxes.len() as u16, commons.ssrc),
+            world: World::new(backend, xdp, commons),
             inbox,
             clock: Clock::default(),
             batch: Vec::new(),
@@ -128,11 +85,13 @@ impl Worker {
 
     /// Input first, since it is cheap and may be an emergency; then one slice of output.
     pub(crate) fn turn(&mut self) -> io::Result<ControlFlow<()>> {
+        let resume = self.world.xdp.as_mut().is_some_and(|xdp| xdp.resume(self.engine.counters()));
         let mailbox = &self.world.commons.mailboxes[self.id.index()];
         // Taken before the input and opened after it, so that statistics cover what came earlier.
         let letter = self.inbox.letters.try_recv().ok();
         let timeout = if letter.is_none() && !self.engine.has_output() && mailbox.may_sleep() {
-            self.engine.deadline().map(|deadline| deadline.since(Clock::now()))
+            let timer = self.engine.deadline().map(|deadline| deadline.since(Clock::now()));
+            timer.into_iter().chain(resume.then_some(RESUME)).min()
         } else {
             Some(Duration::ZERO)
         };
@@ -140,11 +99,13 @@ impl Worker {
         mailbox.awake();
 
         let now = self.clock.synchronise();
-        // Counted first: any leg that these packets follow is then among the arrivals.
+        // Counted first: any leg that these packets follow is then among the orders.
         let handed_over = self.inbox.packets.len();
-        for (legs, _receipt) in self.inbox.arrivals.try_iter() {
-            self.engine.obey(now, Order::Adopt(legs), &mut self.world);
+        for (order, receipt) in self.inbox.orders.try_iter().take(self.inbox.orders.len()) {
+            self.world.receipt = receipt;
+            self.engine.obey(now, order, &mut self.world);
         }
+        self.world.receipt = None;
         for parcel in self.inbox.packets.try_iter().take(handed_over) {
             match parcel {
                 Parcel::HandedOver(packet) => self.engine.deliver(now, packet, &mut self.world),

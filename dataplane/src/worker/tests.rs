@@ -4,11 +4,15 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Mutex;
 use std::time::Instant;
 
+use bytes::Bytes;
+
 use super::*;
 use crate::dispatch::Dispatcher;
+use crate::engine::{Destination, Output, Path, Port};
 use crate::testing::*;
 use crate::wire::floor::Kind;
 use crate::{CallId, CallRoute, Command, Config, Dataplane, Flow, IoChoice, Latency, LegId};
+use crate::{DropReason, Event, Stats};
 use crate::{Policy, Transport};
 
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -115,7 +119,14 @@ fn steady_forwarding_allocates_nothing() {
         let sockets = Arc::new(Sockets::bind(&Config::default()).unwrap());
         let port = sockets.port(WorkerId(0), Flow::Media).unwrap();
         let (mailboxes, observer) = (vec![mailbox], Arc::new(Sessions::default()));
-        let commons = Arc::new(Commons { sockets, mailboxes, observer, ssrc: Ssrc(0) });
+        let commons = Arc::new(Commons {
+            sockets,
+            mailboxes,
+            observer,
+            ssrc: Ssrc(0),
+            resolver: None,
+            cpus: vec![],
+        });
         let mut worker = match Worker::new(WorkerId(0), io, commons, inbox) {
             Err(_) if io == Io::Uring => continue,
             started => started.unwrap(),
@@ -259,5 +270,32 @@ fn a_burst_larger_than_the_buffer_ring_is_forwarded_or_counted() {
             assert!(heard.is_sorted_by(|earlier, later| earlier < later));
             rig.pass(&rtp(1, 200));
         }
+    }
+}
+
+#[test]
+fn a_burst_is_segmented_and_one_that_cannot_be_is_sent_packet_by_packet() {
+    let sockets = Arc::new(Sockets::bind(&Config::default()).unwrap());
+    let ((mailbox, inbox), listener) = (Mailbox::new().unwrap(), Radio::at(LOCAL));
+    let (mailboxes, observer) = (vec![mailbox], Arc::new(Sessions::default()));
+    let commons =
+        Commons { sockets, mailboxes, observer, ssrc: Ssrc(0), resolver: None, cpus: vec![] };
+    let mut world = Worker::new(WorkerId(0), Io::Socket, Arc::new(commons), inbox).unwrap().world;
+    let from = Port { worker: WorkerId(0), flow: Flow::Media };
+    let path = Path { address: listener.0.local_addr().unwrap(), from };
+    // No IP packet holds 14 of the longer ones, so the kernel refuses to segment them.
+    for (len, segmented) in [(1200, true), (4700, false)] {
+        let packets: Vec<_> =
+            (0..14).map(|number| vec![number; len - usize::from(number / 13)]).collect();
+        let (packets, mut stats) =
+            (Vec::from_iter(packets.iter().map(Vec::as_slice)), Stats::default());
+        let hear_all = || {
+            assert!(packets.iter().all(|it| it.starts_with(&listener.hear()[..len.min(4096) - 1])))
+        };
+        assert_eq!(crate::io::burst::send(&world.commons.sockets, &packets, &path), segmented);
+        segmented.then(hear_all);
+        world.send_burst(&packets, [&[Destination::Udp(path)], &[]], &mut stats);
+        hear_all();
+        assert_eq!(stats.sent, 14);
     }
 }

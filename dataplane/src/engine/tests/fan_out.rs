@@ -139,7 +139,9 @@ fn a_flood_is_bounded_and_does_not_crowd_out_another_call() {
     let mut net = Net::talking(2);
     net.apply(join(9, [3, 4]).chain([put_call(9, 0)]));
     net.grant(3);
-    (0..17_000).for_each(|number| net.speak(0, &rtp(1, number)));
+    net.apply(join(8, [6, 7]).chain([put_call(8, 0)]));
+    net.grant(6);
+    (0..17_000).for_each(|number| net.speak(u64::from(number % 2) * 6, &rtp(1, number)));
     net.speak(3, &rtp(2, 0));
     net.run();
     assert_eq!((net.drops(), net.heard(4).len()), (vec![("stale", 17_000 - 16_384)], 1));

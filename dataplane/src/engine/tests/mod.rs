@@ -2,12 +2,13 @@
 
 mod admission;
 mod fan_out;
+mod load;
 mod moves;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{Admitted, Arrival, Datagram, Destination, Engine, Order, Output, Port, SLICE};
+use super::{Admitted, Datagram, Destination, Engine, Order, Output, Port, SLICE};
 use crate::dispatch::Dispatcher;
 use crate::packet::Pool;
 use crate::testing::*;
@@ -47,7 +48,7 @@ struct Wire {
     multicast: Vec<(SocketAddr, Vec<u8>)>,
     events: Vec<Event>,
     handed_over: [Vec<Admitted>; WORKERS as usize],
-    arrivals: [Vec<Vec<Arrival>>; WORKERS as usize],
+    arrivals: [Vec<Order>; WORKERS as usize],
     /// Every hand-over fails.
     jammed: bool,
 }
@@ -75,8 +76,12 @@ impl Output for Wire {
         Ok(())
     }
 
-    fn resettle(&mut self, worker: WorkerId, legs: Vec<Arrival>) {
-        self.arrivals[worker.index()].push(legs);
+    fn pass_on(&mut self, worker: WorkerId, order: Order) {
+        self.arrivals[worker.index()].push(order);
+    }
+
+    fn is_jammed(&self, _: WorkerId) -> bool {
+        self.jammed
     }
 
     fn report(&mut self, event: Event) {
@@ -94,7 +99,7 @@ struct Net {
 impl Net {
     /// Call `n` runs on worker `n`, and has no legs yet.
     fn new() -> Self {
-        let engines = (0..WORKERS).map(|id| Engine::new(WorkerId(id), Ssrc(0))).collect();
+        let engines = (0..WORKERS).map(|id| Engine::new(WorkerId(id), WORKERS, Ssrc(0))).collect();
         let dispatcher = Dispatcher::new(WORKERS);
         let mut net = Self { engines, dispatcher, pool: Pool::new(), wire: Wire::default() };
         net.apply((0..WORKERS).map(|n| put_call(n.into(), n)));
@@ -121,15 +126,17 @@ impl Net {
     }
 
     fn adopt(&mut self, worker: u16) {
-        for legs in std::mem::take(&mut self.wire.arrivals[usize::from(worker)]) {
-            self.obey((WorkerId(worker), Order::Adopt(legs)));
+        for order in std::mem::take(&mut self.wire.arrivals[usize::from(worker)]) {
+            self.obey((WorkerId(worker), order));
         }
     }
 
     fn apply(&mut self, commands: impl IntoIterator<Item = Command>) {
         for stage in self.dispatcher.plan(commands.into_iter().collect()) {
             stage.into_iter().for_each(|order| self.obey(order));
-            (0..WORKERS).for_each(|worker| self.adopt(worker));
+            while self.wire.arrivals.iter().any(|orders| !orders.is_empty()) {
+                (0..WORKERS).for_each(|worker| self.adopt(worker));
+            }
         }
     }
 
@@ -162,6 +169,7 @@ impl Net {
     fn run(&mut self) {
         (0..WORKERS).for_each(|worker| self.turn(worker));
         while self.engines.iter().any(Engine::has_output)
+            || self.wire.arrivals.iter().any(|orders| !orders.is_empty())
             || self.wire.handed_over.iter().any(|packets| !packets.is_empty())
         {
             (0..WORKERS).for_each(|worker| self.turn(worker));

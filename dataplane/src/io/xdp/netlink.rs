@@ -1,0 +1,224 @@
+//! The three questions that are put to the kernel's routing socket, and its notifications.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::OwnedFd;
+
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+
+use super::frame::Mac;
+
+const HEADER: usize = 16;
+/// The sizes of `ifinfomsg`, and of both `rtmsg` and `ndmsg`.
+const LINK_HEADER: usize = 16;
+const ROUTE_HEADER: usize = 12;
+
+const RTAX_MTU: u16 = 2;
+const RTAX_HOPLIMIT: u16 = 10;
+const RTA_VIA: u16 = 18;
+const RTA_ENCAP: u16 = 22;
+
+/// Links, neighbours, and the addresses, routes and rules of both IP versions.
+const GROUPS: u32 = 0x1 | 0x4 | 0x10 | 0x40 | 0x80 | 0x100 | 0x400 | 1 << 18;
+
+pub(super) struct Link {
+    pub(super) index: u32,
+    /// Only for Ethernet.
+    pub(super) mac: Option<Mac>,
+    pub(super) mtu: u32,
+    pub(super) running: bool,
+}
+
+pub(super) struct Route {
+    /// It leads straight out of an interface: it is no local address, blackhole or tunnel.
+    pub(super) plain: bool,
+    pub(super) interface: Option<u32>,
+    pub(super) gateway: Option<IpAddr>,
+    pub(super) source: Option<IpAddr>,
+    pub(super) mtu: Option<u32>,
+    pub(super) hop_limit: Option<u32>,
+}
+
+pub(super) struct Neighbour {
+    pub(super) interface: u32,
+    pub(super) address: IpAddr,
+    /// Absent while it is unresolved.
+    pub(super) mac: Option<Mac>,
+    /// The kernel will check it when it next sends there itself.
+    pub(super) stale: bool,
+}
+
+pub(super) enum Change {
+    Neighbour(Neighbour),
+    /// Of a link, an address, a route or a rule.
+    Routing,
+}
+
+pub(super) struct Netlink {
+    pub(super) fd: OwnedFd,
+    buffer: Vec<u8>,
+}
+
+fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let &[a, b, c, d] = bytes.first_chunk()?;
+        let len = usize::from(u16::from_ne_bytes([a, b]));
+        let value = bytes.get(4..len)?;
+        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some((u16::from_ne_bytes([c, d]) & 0x3fff, value))
+    })
+}
+
+fn attribute(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(bytes).find(|(kind, _)| *kind == wanted).map(|(_, value)| value)
+}
+
+fn number(bytes: &[u8]) -> Option<u32> {
+    bytes.first_chunk().copied().map(u32::from_ne_bytes)
+}
+
+fn address(bytes: &[u8]) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(bytes)
+        .map(IpAddr::from)
+        .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))
+        .ok()
+}
+
+fn family_and_octets(ip: IpAddr) -> (u8, Vec<u8>) {
+    match ip {
+        IpAddr::V4(ip) => (libc::AF_INET as u8, ip.octets().into()),
+        IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().into()),
+    }
+}
+
+/// The type and the body of each message in a datagram.
+fn messages(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let len = number(bytes)? as usize;
+        let (kind, body) =
+            (u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?), bytes.get(HEADER..len)?);
+        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some((kind, body))
+    })
+}
+
+impl Neighbour {
+    fn read(body: &[u8], exists: bool) -> Option<Self> {
+        let (header, rest) = body.split_first_chunk::<ROUTE_HEADER>()?;
+        let state = u16::from_ne_bytes([header[8], header[9]]);
+        let resolved =
+            exists && state != 0 && state & (libc::NUD_INCOMPLETE | libc::NUD_FAILED) == 0;
+        Some(Self {
+            interface: number(&header[4..])?,
+            address: address(attribute(rest, libc::NDA_DST)?)?,
+            mac: attribute(rest, libc::NDA_LLADDR)
+                .filter(|_| resolved)
+                .and_then(|it| it.try_into().ok()),
+            stale: state & libc::NUD_STALE != 0,
+        })
+    }
+}
+
+impl Netlink {
+    pub(super) fn open(notified: bool) -> io::Result<Self> {
+        let fd = rustix::net::socket_with(
+            AddressFamily::NETLINK,
+            SocketType::RAW,
+            SocketFlags::CLOEXEC,
+            None,
+        )?;
+        rustix::net::bind(&fd, &SocketAddrNetlink::new(0, if notified { GROUPS } else { 0 }))?;
+        Ok(Self { fd, buffer: vec![0; 32 << 10] })
+    }
+
+    /// The kernel answers within the send, so this never waits. `None` if it answers with an error.
+    fn ask(&mut self, kind: u16, header: &[u8], attributes: &[(u16, &[u8])]) -> Option<&[u8]> {
+        let flags = libc::NLM_F_REQUEST as u16;
+        let mut request =
+            [&[0; 4][..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], header].concat();
+        for (kind, value) in attributes {
+            request.extend(
+                [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat(),
+            );
+            request.resize(request.len().next_multiple_of(4), 0);
+        }
+        let len = request.len() as u32;
+        request[..4].copy_from_slice(&len.to_ne_bytes());
+        rustix::net::send(&self.fd, &request, SendFlags::empty()).ok()?;
+        let (len, _) =
+            rustix::net::recv(&self.fd, &mut self.buffer[..], RecvFlags::DONTWAIT).ok()?;
+        let (kind, body) = messages(&self.buffer[..len]).next()?;
+        (i32::from(kind) != libc::NLMSG_ERROR).then_some(body)
+    }
+
+    pub(super) fn link(&mut self, name: &str) -> Option<Link> {
+        let name = [name.as_bytes().get(..name.len().min(libc::IFNAMSIZ))?, &[0]].concat();
+        let body = self.ask(libc::RTM_GETLINK, &[0; LINK_HEADER], &[(libc::IFLA_IFNAME, &name)])?;
+        let (header, rest) = body.split_first_chunk::<LINK_HEADER>()?;
+        let ethernet = u16::from_ne_bytes([header[2], header[3]]) == libc::ARPHRD_ETHER;
+        Some(Link {
+            index: number(&header[4..])?,
+            mac: attribute(rest, libc::IFLA_ADDRESS)
+                .filter(|_| ethernet)
+                .and_then(|it| it.try_into().ok()),
+            mtu: number(attribute(rest, libc::IFLA_MTU)?)?,
+            running: number(&header[8..])? & libc::IFF_RUNNING as u32 != 0,
+        })
+    }
+
+    /// The route that a socket's packet would take, policy rules included.
+    pub(super) fn route(
+        &mut self,
+        from: Option<IpAddr>,
+        to: IpAddr,
+        interface: Option<u32>,
+    ) -> Option<Route> {
+        let ((family, to), from) = (family_and_octets(to), from.map(|ip| family_and_octets(ip).1));
+        let (bits, interface) = (to.len() as u8 * 8, interface.map(u32::to_ne_bytes));
+        let mut header = [0; ROUTE_HEADER];
+        header[..3].copy_from_slice(&[family, bits, from.as_ref().map_or(0, |_| bits)]);
+        let mut question = vec![(libc::RTA_DST, &to[..])];
+        question.extend(from.as_deref().map(|from| (libc::RTA_SRC, from)));
+        question.extend(interface.as_ref().map(|index| (libc::RTA_OIF, &index[..])));
+        let (header, rest) = self
+            .ask(libc::RTM_GETROUTE, &header, &question)?
+            .split_first_chunk::<ROUTE_HEADER>()?;
+        let metric = |kind| attribute(attribute(rest, libc::RTA_METRICS)?, kind).and_then(number);
+        let via = || address(attribute(rest, RTA_VIA)?.get(2..)?);
+        Some(Route {
+            plain: [libc::RTN_UNICAST, libc::RTN_MULTICAST].contains(&header[7])
+                && attribute(rest, RTA_ENCAP).is_none(),
+            interface: attribute(rest, libc::RTA_OIF).and_then(number),
+            gateway: attribute(rest, libc::RTA_GATEWAY).and_then(address).or_else(via),
+            source: attribute(rest, libc::RTA_PREFSRC).and_then(address),
+            mtu: metric(RTAX_MTU),
+            hop_limit: metric(RTAX_HOPLIMIT),
+        })
+    }
+
+    pub(super) fn neighbour(&mut self, interface: u32, address: IpAddr) -> Option<Neighbour> {
+        let (family, octets) = family_and_octets(address);
+        let header = [&[family, 0, 0, 0][..], &interface.to_ne_bytes(), &[0; 4]].concat();
+        Neighbour::read(self.ask(libc::RTM_GETNEIGH, &header, &[(libc::NDA_DST, &octets)])?, true)
+    }
+
+    /// The notifications that have come. An error means that some were lost.
+    pub(super) fn changes(&mut self) -> io::Result<Vec<Change>> {
+        let mut changes = Vec::new();
+        while changes.len() < 4096 {
+            let len = match rustix::net::recv(&self.fd, &mut self.buffer[..], RecvFlags::DONTWAIT) {
+                Err(rustix::io::Errno::AGAIN) => break,
+                other => other?.0,
+            };
+            changes.extend(messages(&self.buffer[..len]).filter_map(|(kind, body)| match kind {
+                libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
+                    Neighbour::read(body, kind == libc::RTM_NEWNEIGH).map(Change::Neighbour)
+                }
+                libc::RTM_GETNEIGH => None,
+                _ => Some(Change::Routing),
+            }));
+        }
+        Ok(changes)
+    }
+}

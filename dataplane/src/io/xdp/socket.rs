@@ -1,0 +1,267 @@
+//! An AF_XDP socket that only transmits, and so needs no eBPF program.
+
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use rustix::net::SendFlags;
+use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags};
+use socket2::{Domain, Socket, Type};
+
+use crate::io::mapping::Mapping;
+use crate::io::sockets::{get_option, set_buffer_size, set_option};
+use crate::stats::{DropReason, Stats};
+
+/// The longest frame.
+pub(super) const FRAME: usize = 2048;
+/// Frames for sending. With those below they lock 2 MiB of memory.
+const FRAMES: u32 = 768;
+/// A driver in zero-copy mode receives into these, also what it then passes to the host's stack.
+const RECEIVE_FRAMES: u32 = 256;
+const RING: u32 = 1024;
+/// How many frames one system call may send in copy mode. Before Linux 6.17 that is always 32.
+const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
+/// A queue stays taken for a moment after its last socket has closed.
+const BIND_PATIENCE: Duration = Duration::from_secs(2);
+
+/// One of the rings that are shared with the kernel. This side is its only producer or consumer.
+struct Ring<T> {
+    mapping: Mapping,
+    offsets: libc::xdp_ring_offset,
+    /// This side's index: the next entry to write, or to read.
+    next: u32,
+    entries: PhantomData<T>,
+}
+
+impl<T: Copy> Ring<T> {
+    fn map(socket: &Socket, page: u64, offsets: libc::xdp_ring_offset) -> io::Result<Self> {
+        let len = offsets.desc as usize + RING as usize * size_of::<T>();
+        Ok(Self {
+            mapping: Mapping::shared(socket.as_fd(), page, len)?,
+            offsets,
+            next: 0,
+            entries: PhantomData,
+        })
+    }
+
+    fn word(&self, offset: u64) -> &AtomicU32 {
+        // SAFETY: it is aligned and within the mapping, and the kernel accesses it atomically too.
+        unsafe { AtomicU32::from_ptr(self.mapping.at(offset as usize, 1)) }
+    }
+
+    fn entry(&mut self) -> *mut T {
+        let slot = (self.next % RING) as usize;
+        self.next = self.next.wrapping_add(1);
+        self.mapping.at(self.offsets.desc as usize + slot * size_of::<T>(), 1)
+    }
+
+    /// There are fewer frames than entries, so a ring is never full.
+    fn push(&mut self, value: T) {
+        // SAFETY: the entry is within the mapping, and the kernel reads none past the producer's index.
+        unsafe { self.entry().write(value) }
+    }
+
+    fn publish(&self) {
+        self.word(self.offsets.producer).store(self.next, Ordering::Release);
+    }
+
+    /// How many entries the kernel has yet to take.
+    fn untaken(&self) -> u32 {
+        self.next.wrapping_sub(self.word(self.offsets.consumer).load(Ordering::Acquire))
+    }
+
+    fn drain(&mut self, mut take: impl FnMut(T)) {
+        for _ in 0..self.word(self.offsets.producer).load(Ordering::Acquire).wrapping_sub(self.next)
+        {
+            // SAFETY: the entry is within the mapping, and the kernel has finished writing it.
+            take(unsafe { self.entry().read() });
+        }
+        self.word(self.offsets.consumer).store(self.next, Ordering::Release);
+    }
+}
+
+pub(super) struct XdpSocket {
+    socket: Socket,
+    transmit: Ring<libc::xdp_desc>,
+    completion: Ring<u64>,
+    umem: Mapping,
+    /// The frames that are ours. The last to come back is the first to be used, while it is cached.
+    free: Vec<u64>,
+    pub(super) zero_copy: bool,
+}
+
+impl XdpSocket {
+    /// `None` if the interface has no such queue.
+    pub(super) fn open(interface: u32, queue: u32, send_buffer: usize) -> io::Result<Option<Self>> {
+        let start = Instant::now();
+        loop {
+            let opened = Self::open_in(true, interface, queue, send_buffer)
+                .or_else(|_| Self::open_in(false, interface, queue, send_buffer));
+            match opened {
+                Ok(socket) => return Ok(Some(socket)),
+                Err((Step::Bind, error))
+                    if queue > 0 && error.raw_os_error() == Some(libc::EINVAL) =>
+                {
+                    return Ok(None);
+                }
+                // What the first attempt locked and took is also given back only after a moment.
+                Err((_, error))
+                    if matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS))
+                        && start.elapsed() < BIND_PATIENCE =>
+                {
+                    std::thread::sleep(Duration::from_millis(50));
+                }
+                Err((step, error)) => return Err(step.explain(error)),
+            }
+        }
+    }
+
+    fn open_in(
+        zero_copy: bool,
+        interface: u32,
+        queue: u32,
+        send_buffer: usize,
+    ) -> Result<Self, (Step, io::Error)> {
+        let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)
+            .map_err(|it| (Step::Open, it))?;
+        let len = (FRAMES + RECEIVE_FRAMES) as usize * FRAME;
+        let umem = Mapping::anonymous(len).map_err(|it| (Step::Memory, it))?;
+        // The first version of `xdp_umem_reg`: address, length, and the frame size with no headroom.
+        let [a, b, c, d] = (FRAME as u32).to_ne_bytes();
+        let region = [
+            umem.at::<u8>(0, len) as u64,
+            len as u64,
+            u64::from_ne_bytes([a, b, c, d, 0, 0, 0, 0]),
+        ];
+        set_option(&socket, libc::SOL_XDP, libc::XDP_UMEM_REG, region)
+            .map_err(|it| (Step::Memory, it))?;
+        let (transmit, completion) =
+            Self::rings(&socket, zero_copy).map_err(|it| (Step::Rings, it))?;
+        let _ = set_buffer_size(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, send_buffer);
+        let _ = set_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, RING);
+
+        let mode =
+            if zero_copy { SocketAddrXdpFlags::XDP_ZEROCOPY } else { SocketAddrXdpFlags::XDP_COPY };
+        let address =
+            SocketAddrXdp::new(mode | SocketAddrXdpFlags::XDP_USE_NEED_WAKEUP, interface, queue);
+        rustix::net::bind(&socket, &address).map_err(|it| (Step::Bind, it.into()))?;
+        let free = (0..u64::from(FRAMES)).rev().map(|frame| frame * FRAME as u64).collect();
+        let opened = Self { socket, transmit, completion, umem, free, zero_copy };
+        // Some drivers accept zero-copy mode, and then send only while an XDP program is attached.
+        match opened.kick() {
+            Err(error) if zero_copy && ![Errno::AGAIN, Errno::BUSY].contains(&error) => {
+                Err((Step::Bind, error.into()))
+            }
+            _ => Ok(opened),
+        }
+    }
+
+    fn rings(socket: &Socket, zero_copy: bool) -> io::Result<(Ring<libc::xdp_desc>, Ring<u64>)> {
+        for ring in [libc::XDP_UMEM_FILL_RING, libc::XDP_UMEM_COMPLETION_RING, libc::XDP_TX_RING] {
+            set_option(socket, libc::SOL_XDP, ring, RING)?;
+        }
+        let [_, transmit, fill, completion] =
+            get_option::<[[u64; 4]; 4]>(socket, libc::SOL_XDP, libc::XDP_MMAP_OFFSETS)?.map(
+                |[producer, consumer, desc, flags]| libc::xdp_ring_offset {
+                    producer,
+                    consumer,
+                    desc,
+                    flags,
+                },
+            );
+        if zero_copy {
+            let mut fill = Ring::<u64>::map(socket, libc::XDP_UMEM_PGOFF_FILL_RING, fill)?;
+            (FRAMES..FRAMES + RECEIVE_FRAMES)
+                .for_each(|frame| fill.push(u64::from(frame) * FRAME as u64));
+            fill.publish();
+        }
+        let completion = Ring::map(socket, libc::XDP_UMEM_PGOFF_COMPLETION_RING, completion)?;
+        Ok((Ring::map(socket, libc::XDP_PGOFF_TX_RING as u64, transmit)?, completion))
+    }
+
+    /// Queues a frame of `len` octets, at most [`FRAME`], which `write` fills.
+    pub(super) fn push(&mut self, len: usize, write: impl FnOnce(&mut [u8]), stats: &mut Stats) {
+        if self.free.is_empty() {
+            self.flush(stats);
+        }
+        let Some(addr) = self.free.pop() else {
+            return stats.count_drops(DropReason::XdpRingFull, 1);
+        };
+        // SAFETY: the range is within one frame, which the kernel has given back.
+        write(unsafe {
+            std::slice::from_raw_parts_mut(
+                self.umem.at(addr as usize, len.min(FRAME)),
+                len.min(FRAME),
+            )
+        });
+        self.transmit.push(libc::xdp_desc { addr, len: len as u32, options: 0 });
+        stats.sent += 1;
+        stats.xdp += 1;
+    }
+
+    fn kick(&self) -> Result<usize, Errno> {
+        rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT)
+    }
+
+    /// Whether frames wait that the kernel will take only when it is asked again.
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.transmit.untaken() > 0
+    }
+
+    /// Has the kernel send what is queued, for as long as it makes progress.
+    pub(super) fn flush(&mut self, stats: &mut Stats) {
+        self.transmit.publish();
+        let mut waiting = self.transmit.untaken();
+        let wanted = |ring: &Ring<_>| {
+            ring.word(ring.offsets.flags).load(Ordering::Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
+        };
+        while waiting > 0 && (!self.zero_copy || wanted(&self.transmit)) {
+            // In copy mode this means that the device dropped the last frame that it was given.
+            if self.kick() == Err(Errno::BUSY) && !self.zero_copy {
+                stats.sent = stats.sent.saturating_sub(1);
+                stats.count_drops(DropReason::SendFailed, 1);
+            }
+            if std::mem::replace(&mut waiting, self.transmit.untaken()) == waiting {
+                break;
+            }
+        }
+        self.completion.drain(|frame| self.free.push(frame));
+    }
+
+    /// False while its interface is down, and for good once that has been deleted.
+    pub(super) fn can_send(&self) -> bool {
+        !matches!(self.kick(), Err(Errno::NXIO | Errno::NETDOWN))
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Open,
+    Memory,
+    Rings,
+    Bind,
+}
+
+impl Step {
+    fn explain(self, error: io::Error) -> io::Error {
+        let cause = match (self, error.raw_os_error().unwrap_or(0)) {
+            (Self::Open, libc::EPERM | libc::EACCES) => {
+                "the process lacks the capability CAP_NET_RAW"
+            }
+            (Self::Open, libc::EAFNOSUPPORT) => {
+                "the kernel lacks AF_XDP (CONFIG_XDP_SOCKETS), or a sandbox forbids it"
+            }
+            (Self::Open, _) => "cannot open the socket",
+            (Self::Memory, _) => {
+                "each worker locks 2 MiB: raise the locked-memory limit (`ulimit -l`), or give the process CAP_IPC_LOCK"
+            }
+            (Self::Rings, _) => "cannot set up the rings",
+            (Self::Bind, libc::EBUSY) => "another program has an AF_XDP socket on that queue",
+            (Self::Bind, _) => "cannot bind to the interface",
+        };
+        io::Error::new(error.kind(), format!("{cause}: {error}"))
+    }
+}
