@@ -189,7 +189,6 @@ impl<S: Durable> Runner<S> {
         error: &anyhow::Error,
         commands: &mut Vec<Command>,
     ) -> Vec<(Job, Outcome)> {
-        tracing::error!("the store cannot be written, so changes are refused: {error:#}");
         let (jobs, outcomes): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
         commands.extend(outcomes.iter().flat_map(|it| it.effects.commands.iter().cloned()));
         commands.extend(outcomes.into_iter().rev().flat_map(|it| self.control.revert(it.undo)));

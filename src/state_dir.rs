@@ -1,7 +1,6 @@
 //! The directory that holds what a router keeps: its store, its token and its certificate.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -30,7 +29,7 @@ pub(crate) fn locate(configured: Option<&Path>) -> Result<PathBuf> {
 }
 
 /// Opens a file that only its owner may read.
-pub(crate) fn open_private(path: &Path) -> std::io::Result<File> {
+fn open_private(path: &Path) -> std::io::Result<File> {
     OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
@@ -58,18 +57,22 @@ impl StateDir {
         self.path.join(name)
     }
 
-    /// Writes a file whole or not at all.
-    pub(crate) fn write(&self, name: &str, contents: &str) -> Result<()> {
+    /// Makes a file whole or not at all. `fill` is given an empty one that only its owner may read.
+    pub(crate) fn create(&self, name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
         let (path, draft) = (self.file(name), self.file("draft"));
-        let write = || {
-            let mut file = open_private(&draft)?;
+        let create = || {
+            let file = open_private(&draft)?;
             file.set_len(0)?;
-            file.write_all(contents.as_bytes())?;
+            fill(&draft)?;
             file.sync_all()?;
             fs::rename(&draft, &path)?;
-            File::open(&self.path)?.sync_all()
+            anyhow::Ok(File::open(&self.path)?.sync_all()?)
         };
-        write().with_context(|| format!("cannot write {}", path.display()))
+        create().with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub(crate) fn write(&self, name: &str, contents: &str) -> Result<()> {
+        self.create(name, |draft| Ok(fs::write(draft, contents)?))
     }
 
     /// The API token, which is made at the first start.

@@ -1,0 +1,136 @@
+//! The embedded store: control's records in one redb file.
+
+mod rehearsal;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use mcx_control::Entry;
+use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+use self::rehearsal::Rehearsal;
+use crate::state_dir::StateDir;
+
+const FILE: &str = "store.redb";
+/// The version of the tables and of the JSON in them. A change to either needs a migration.
+const FORMAT: u64 = 1;
+
+const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
+/// By kind and key.
+const RECORDS: TableDefinition<(&str, &str), &str> = TableDefinition::new("records");
+
+/// Control holds every record in memory, so the cache serves only writes.
+const CACHE: usize = 4 << 20;
+/// The least time between two attempts on a store that fails.
+const RETRY: Duration = Duration::from_millis(250);
+const DAMAGED: &str = "it is damaged; restore a backup, or move it away to start with nothing";
+
+/// What the hub needs of a store.
+pub(crate) trait Durable: Send {
+    /// Stores all of `entries` or none, and returns when they would survive a power cut.
+    fn commit(&mut self, entries: &[&Entry]) -> Result<()>;
+}
+
+pub(crate) struct Store {
+    path: PathBuf,
+    /// After a failed write redb takes no more, so it is closed, and opened again for the next.
+    database: Option<Database>,
+    /// Why the latest write failed, and when the next may be tried.
+    failure: Option<(String, Instant)>,
+}
+
+fn builder() -> Builder {
+    let mut builder = Database::builder();
+    builder.set_cache_size(CACHE);
+    builder
+}
+
+fn create(path: &Path) -> Result<()> {
+    let database = builder().create(path)?;
+    let write = database.begin_write()?;
+    write.open_table(META)?.insert("format", FORMAT)?;
+    write.open_table(RECORDS)?;
+    write.commit()?;
+    Ok(database.close()?)
+}
+
+/// Verifies every page, and changes nothing: a file that is refused stays as it was found.
+fn read(path: &Path, mut load: impl FnMut(&str, &str, &str) -> Result<()>) -> Result<()> {
+    let file = File::options().read(true).write(true).open(path)?;
+    ensure!(file.metadata()?.len() > 0, anyhow!("the file is empty").context(DAMAGED));
+    let mut builder = builder();
+    let database =
+        builder.set_check_integrity_on_open(true).create_with_backend(Rehearsal::new(file)?);
+    let read =
+        database.as_ref().map_err(|error| anyhow!("{error}")).context(DAMAGED)?.begin_read()?;
+    let format = read.open_table(META).context(DAMAGED)?.get("format")?.context(DAMAGED)?.value();
+    ensure!(format == FORMAT, "it has format {format}, and this version reads only {FORMAT}");
+    for row in read.open_table(RECORDS)?.iter()? {
+        let (key, value) = row?;
+        let (kind, key) = key.value();
+        load(kind, key, value.value())?;
+    }
+    Ok(())
+}
+
+impl Store {
+    /// Opens or creates the store, and shows every record in it to `load`.
+    pub(crate) fn open(
+        state: &StateDir,
+        load: impl FnMut(&str, &str, &str) -> Result<()>,
+    ) -> Result<Self> {
+        let path = state.file(FILE);
+        if !path.try_exists()? {
+            state.create(FILE, create)?;
+        }
+        read(&path, load).with_context(|| format!("cannot open the store {}", path.display()))?;
+        // On a full disk this fails, and the stored calls must run all the same.
+        let database = builder().open(&path).inspect_err(|error| complain(error)).ok();
+        Ok(Self { path, database, failure: None })
+    }
+
+    fn write(&mut self, entries: &[&Entry]) -> Result<()> {
+        let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        let write = database.begin_write()?;
+        let mut records = write.open_table(RECORDS)?;
+        for Entry { kind, key, value, .. } in entries {
+            match value {
+                Some(value) => records.insert((*kind, key.as_str()), value.as_str())?,
+                None => records.remove((*kind, key.as_str()))?,
+            };
+        }
+        drop(records);
+        write.commit()?;
+        self.database = Some(database);
+        Ok(())
+    }
+}
+
+fn complain(cause: &dyn std::fmt::Display) {
+    tracing::error!("the store cannot be written, so changes are refused: {cause}");
+}
+
+impl Durable for Store {
+    fn commit(&mut self, entries: &[&Entry]) -> Result<()> {
+        let start = Instant::now();
+        if let Some((cause, _)) = self.failure.as_ref().filter(|(_, retry)| start < *retry) {
+            bail!("{cause}");
+        }
+        let (failed_before, written) = (self.failure.take().is_some(), self.write(entries));
+        match &written {
+            Ok(()) if failed_before => tracing::info!("the store can be written again"),
+            Ok(()) => {}
+            Err(error) => {
+                if !failed_before {
+                    complain(error);
+                }
+                // Opening it again reads the whole file, which must leave time for other requests.
+                let pause = RETRY.max(4 * start.elapsed());
+                self.failure = Some((format!("{error:#}"), Instant::now() + pause));
+            }
+        }
+        written
+    }
+}
