@@ -38,8 +38,7 @@ struct Follower {
 
 impl Follower {
     fn push(&mut self, data: impl Serialize) {
-        let id = format!("{}-{}", self.services.feed.run, self.subscription.position);
-        self.ready.push_back(sse::Event::default().id(id).json_data(data));
+        self.ready.push_back(sse::Event::default().json_data(data));
     }
 
     /// `missed` is unknown after a restart.
@@ -80,7 +79,10 @@ impl Follower {
                 }
             }
         }
-        self.ready.pop_front()
+        // Only the last of what is told together has an ID, so that nobody resumes half way.
+        let (event, last) = (self.ready.pop_front()?, self.ready.is_empty());
+        let id = format!("{}-{}", self.services.feed.run, self.subscription.position);
+        Some(event.map(|event| if last { event.id(id) } else { event }))
     }
 }
 

@@ -119,6 +119,7 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         "GET /v1/fleet" => ExportFleet => Fleet, "Export the directory";
         "PUT /v1/fleet" => ApplyFleet => FleetReport, "Apply a directory: all of it, or nothing";
     }
+    table.item::<CallView>();
     let plain = |_: &mut table::Description<'_>| {};
     table.add::<Issued, _>(
         "POST /v1/users/{user}/credentials",

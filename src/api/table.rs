@@ -111,6 +111,11 @@ impl Table {
         self.add::<R, _>(line, summary, "application/json", O::describe, handler);
     }
 
+    /// Describes a type that occurs only as the item of a page, which does not bring it along.
+    pub(super) fn item<T: ToSchema>(&mut self) {
+        Description { schemas: &mut self.schemas, parameters: Vec::new(), body: None }.body::<T>();
+    }
+
     /// Adds a route that has a handler of its own.
     pub(super) fn add<R: ToSchema, T: 'static>(
         &mut self,
@@ -156,7 +161,12 @@ impl Table {
         self.paths.entry(path).or_insert(json!({}))[method.to_lowercase()] = operation;
     }
 
-    pub(super) fn finish(self, services: Arc<Services>) -> Router {
+    pub(super) fn finish(mut self, services: Arc<Services>) -> Router {
+        let responses =
+            json!({"200": {"description": "Done", "content": {"application/json": {}}}});
+        let itself =
+            json!({"summary": "Get this document", "security": [], "responses": responses});
+        self.paths.insert("/openapi.json".into(), json!({"get": itself}));
         let document = json!({
             "openapi": "3.1.0",
             "info": {"title": "mcx-router", "version": env!("CARGO_PKG_VERSION")},

@@ -140,6 +140,19 @@ impl Api {
 
     #[track_caller]
     pub fn call(&self, method: &str, path: &str, body: Option<String>) -> Reply {
+        match self.try_call(method, path, body) {
+            Ok(reply) => reply,
+            Err(error) => panic!("{method} {path}: {error}"),
+        }
+    }
+
+    /// For a router that may be gone.
+    pub fn try_call(
+        &self,
+        method: &str,
+        path: &str,
+        body: Option<String>,
+    ) -> Result<Reply, ureq::Error> {
         let mut request = Request::builder().method(method).uri(format!("{}{path}", self.url));
         if let Some(token) = &self.token {
             request = request.header("authorization", format!("Bearer {token}"));
@@ -154,12 +167,9 @@ impl Api {
             }
             None => self.agent.run(request.body(()).unwrap()),
         };
-        let (head, mut body) = match response {
-            Ok(response) => response.into_parts(),
-            Err(error) => panic!("{method} {path}: {error}"),
-        };
-        let text = body.read_to_string().unwrap();
-        Reply { status: head.status.as_u16(), headers: head.headers, text }
+        let (head, mut body) = response?.into_parts();
+        let text = body.read_to_string()?;
+        Ok(Reply { status: head.status.as_u16(), headers: head.headers, text })
     }
 
     #[track_caller]

@@ -26,7 +26,17 @@ pub enum Field {
     SequenceNumber = 8,
     Source = 10,
     MessageType = 12,
+    Indicator = 13,
     AudioSsrc = 14,
+    FunctionalAlias = 17,
+    Location = 19,
+}
+
+/// Bits of the Floor Indicator (clause 8.2.3.15).
+pub mod indicator {
+    pub const BROADCAST: u16 = 0x4000;
+    pub const EMERGENCY: u16 = 0x1000;
+    pub const TEMPORARY_GROUP: u16 = 0x0100;
 }
 
 /// Causes in Deny (clause 8.2.6.2).
@@ -61,6 +71,11 @@ impl Message {
 
     pub fn with_priority(mut self, priority: u8) -> Self {
         self.fields.push((Field::Priority as u8, vec![priority, 0]));
+        self
+    }
+
+    pub fn with_indicator(mut self, bits: u16) -> Self {
+        self.fields.push((Field::Indicator as u8, bits.to_be_bytes().into()));
         self
     }
 
@@ -105,10 +120,19 @@ impl Message {
         self.subtype & !ACK_BIT == kind as u8
     }
 
+    pub fn find(&self, field: Field) -> Option<&[u8]> {
+        self.fields.iter().find(|(id, _)| *id == field as u8).map(|(_, value)| &value[..])
+    }
+
+    /// Whether it has a Floor Indicator with this bit.
+    pub fn shows(&self, bit: u16) -> bool {
+        self.find(Field::Indicator).is_some() && self.number(Field::Indicator) & bit != 0
+    }
+
     #[track_caller]
     pub fn field(&self, field: Field) -> &[u8] {
-        match self.fields.iter().find(|(id, _)| *id == field as u8) {
-            Some((_, value)) => value,
+        match self.find(field) {
+            Some(value) => value,
             None => panic!("no {field:?} in {self:?}"),
         }
     }

@@ -6,6 +6,7 @@
 mod api;
 mod back_end;
 pub mod floor;
+mod full_disk;
 mod host;
 mod process;
 mod radio;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 
 pub use api::{Api, Leg, Reply, Stats};
 pub use back_end::{BackEnd, assert_refuses_uring};
+pub use full_disk::assert_outlasts_a_full_disk;
 pub use host::{Host, wait_for_udp_port};
 pub use process::{Process, run};
 pub use radio::{Radio, Socket};

@@ -152,6 +152,14 @@ impl Radio {
         self
     }
 
+    /// Joins a call that is not a group's, by the path of its legs.
+    #[track_caller]
+    pub fn join_at(mut self, router: &Router, path: &str) -> Self {
+        let reply = router.api.post(path, &self.leg_request()).success();
+        self.leg = Some(serde_json::from_value(reply.json()).unwrap());
+        self
+    }
+
     #[track_caller]
     pub fn leg(&self) -> &Leg {
         self.leg.as_ref().expect("the radio has not joined")

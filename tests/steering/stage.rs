@@ -1,0 +1,70 @@
+//! Ways to check who hears what.
+
+use std::thread;
+
+use crate::support::floor::{Kind, Message};
+use crate::support::{BackEnd, Launch, Radio, Router, join};
+
+pub(crate) fn two_workers() -> Launch {
+    Launch::new(BackEnd::Auto).set("media.workers", 2)
+}
+
+/// Makes a change while bursts go on. Each talker's listeners must get every packet of them, and
+/// nothing else.
+#[track_caller]
+pub(crate) fn in_mid_burst(bursts: &[(&Radio, &[&Radio])], change: impl FnOnce() + Send) {
+    let talk = || {
+        for (talker, listeners) in bursts {
+            talker.talk_to(listeners.iter().copied(), 1);
+        }
+    };
+    talk();
+    thread::scope(|scope| {
+        let change = scope.spawn(change);
+        while !change.is_finished() {
+            talk();
+            thread::sleep(std::time::Duration::from_micros(200));
+        }
+        join(change);
+    });
+    talk();
+}
+
+/// Checks that the talker's next packets reach all of `listeners` and none of `others`.
+#[track_caller]
+pub(crate) fn assert_reaches(
+    router: &Router,
+    talker: &Radio,
+    listeners: &[&Radio],
+    others: &[&Radio],
+) {
+    // A worker answers only when it has dealt with the packets that it holds.
+    let received = router.api.stats().packets.received;
+    others.iter().for_each(|radio| drop(radio.media.drain()));
+    talker.talk_to(listeners.iter().copied(), 5);
+    router.api.stats_when(|stats| stats.packets.received >= received + 5);
+    others.iter().for_each(|radio| radio.media.assert_silent());
+}
+
+/// Waits for a Taken that names `talker`, past whatever told of earlier bursts.
+#[track_caller]
+pub(crate) fn await_taken(listener: &Radio, talker: &Radio) -> Message {
+    loop {
+        let taken = listener.expect_past(Kind::Taken, &[Kind::Idle, Kind::Revoke, Kind::Granted]);
+        if taken.granted_party() == talker.uri() {
+            return taken;
+        }
+    }
+}
+
+/// Requests the floor and waits for it, past whatever told of earlier bursts.
+#[track_caller]
+pub(crate) fn take_floor(radio: &Radio) -> Message {
+    radio.request();
+    await_grant(radio)
+}
+
+#[track_caller]
+pub(crate) fn await_grant(radio: &Radio) -> Message {
+    radio.expect_past(Kind::Granted, &[Kind::Idle, Kind::Taken, Kind::QueuePositionInfo])
+}
