@@ -1,0 +1,63 @@
+//! The organisation that is measured.
+
+use serde_json::{Map, json};
+
+use crate::support::Api;
+
+/// Users or groups in one request while the directory is loaded.
+const CHUNK: usize = 500;
+/// Shares no factor with a usual size, so that stepping by it scatters requests over all users.
+const STRIDE: usize = 1_000_003;
+
+/// Each user is a member of three groups, and affiliated to the first two. A group has 30 members.
+#[derive(Clone, Copy)]
+pub(crate) struct Directory {
+    pub(crate) users: usize,
+}
+
+pub(crate) fn user(number: usize) -> String {
+    format!("radio-{number:06}")
+}
+
+fn group(number: usize) -> String {
+    format!("talkgroup-{number:05}")
+}
+
+impl Directory {
+    fn groups(self) -> usize {
+        self.users / 10
+    }
+
+    fn group_of(self, user: usize, membership: usize) -> usize {
+        (user / 10 + membership * self.groups() / 3) % self.groups()
+    }
+
+    pub(crate) fn load(self, api: &Api) {
+        let mut members = vec![Vec::new(); self.groups()];
+        for number in 0..self.users {
+            for (membership, services) in [&["ptt"][..], &["ptt"], &[]].into_iter().enumerate() {
+                let member = json!({"user": user(number), "auto_affiliate": services});
+                members[self.group_of(number, membership)].push(member);
+            }
+        }
+        let profile = json!({"organisation": "County Fire and Rescue", "max_affiliations": 8});
+        let users = (0..self.users).map(|number| (user(number), profile.clone()));
+        let groups = members.iter().enumerate().map(|(n, it)| (group(n), json!({"members": it})));
+        for (kind, all) in [("users", Vec::from_iter(users)), ("groups", Vec::from_iter(groups))] {
+            for chunk in all.chunks(CHUNK) {
+                api.put("/v1/fleet", &json!({kind: Map::from_iter(chunk.to_vec())})).success();
+            }
+        }
+    }
+
+    /// Each `turn` gives another user, until all have had one.
+    pub(crate) fn scattered_user(self, turn: usize) -> usize {
+        turn * STRIDE % self.users
+    }
+
+    /// The path of an affiliation that loading did not make.
+    pub(crate) fn spare_affiliation(self, turn: usize) -> String {
+        let number = self.scattered_user(turn);
+        format!("/v1/groups/{}/affiliations/{}", group(self.group_of(number, 2)), user(number))
+    }
+}

@@ -1,0 +1,68 @@
+//! What the control module costs with a large directory, on the real binary over HTTP.
+//!
+//! `benches/run control` starts it, and docs/performance.md explains the method.
+
+mod directory;
+mod measure;
+#[path = "../../tests/support/mod.rs"]
+pub mod support;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Parser;
+
+use directory::Directory;
+use measure::{Cost, Sample};
+
+/// Measures a directory and one a tenth of its size, and prints a Markdown table.
+#[derive(Parser)]
+#[command(bin_name = "benches/run control")]
+struct Options {
+    /// Users in the larger directory. It has a tenth as many groups.
+    #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(20_000..=1_000_000))]
+    users: u32,
+    /// Clients that affiliate at once.
+    #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..=512))]
+    clients: u32,
+    /// Where the store is made, which decides the disk that is measured.
+    #[arg(long, default_value = env!("CARGO_TARGET_TMPDIR"))]
+    directory: PathBuf,
+    /// Measures this mcx-router binary instead of the one just built.
+    #[arg(long, default_value = support::BINARY)]
+    router: PathBuf,
+    /// Passed by `cargo bench`.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() {
+    let options = Options::parse();
+    if !options.bench {
+        eprintln!("The benchmark runs from benches/run, not as a test.");
+        return;
+    }
+    let sizes = [options.users / 10, options.users].map(|users| users as usize);
+    let samples = sizes.map(|users| measure::all(Directory { users }, &options));
+
+    println!("| Figure | {} users | {} users | Ratio |\n|---|--:|--:|--:|", sizes[0], sizes[1]);
+    let row = |name: &str, figure: &dyn Fn(&Sample) -> f64| {
+        let [small, large] = samples.each_ref().map(figure);
+        println!("| {name} | {small:.1} | {large:.1} | {:.2} |", large / small);
+    };
+    let cost = |name: &str, (unit, one): (&str, Duration), cost: fn(&Sample) -> Cost| {
+        row(&format!("{name}, {unit}"), &|it| cost(it).time.div_duration_f64(one));
+        row(&format!("… its CPU, {unit}"), &|it| cost(it).cpu.div_duration_f64(one));
+    };
+    let (ms, us) = (("ms", Duration::from_millis(1)), ("µs", Duration::from_micros(1)));
+    let mib = |bytes| bytes as f64 / f64::from(1 << 20);
+    cost("Start after a clean stop", ms, |it| it.clean_start);
+    cost("Start after `kill -9`", ms, |it| it.crash_start);
+    row("Resident, MiB", &|it| mib(it.resident_bytes));
+    row("Store, MiB", &|it| mib(it.store_bytes));
+    row("Durable affiliations a second", &|it| 1.0 / it.concurrent.time.as_secs_f64());
+    row("… CPU for each, µs", &|it| it.concurrent.cpu.div_duration_f64(us.1));
+    cost("Regroup of 2 × 1,000 legs", ms, |it| it.regroup);
+    cost("One read", us, |it| it.read);
+    cost("One durable write", us, |it| it.write);
+}
