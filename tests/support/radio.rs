@@ -14,6 +14,13 @@ use super::{Leg, PATIENCE, Router, rtp};
 /// A UDP socket whose waits are bounded.
 pub struct Socket(UdpSocket);
 
+impl From<UdpSocket> for Socket {
+    fn from(socket: UdpSocket) -> Self {
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self(socket)
+    }
+}
+
 impl Socket {
     /// Binds a free port.
     #[track_caller]
@@ -23,9 +30,7 @@ impl Socket {
 
     #[track_caller]
     pub fn bind(address: SocketAddr) -> Self {
-        let socket = UdpSocket::bind(address).unwrap_or_else(|error| panic!("{address}: {error}"));
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self(socket)
+        UdpSocket::bind(address).unwrap_or_else(|error| panic!("{address}: {error}")).into()
     }
 
     /// A second handle to the same port.
@@ -50,15 +55,20 @@ impl Socket {
     /// The next datagram, which must come from `source`.
     #[track_caller]
     pub fn receive(&self, source: SocketAddr) -> Vec<u8> {
+        let (datagram, from) = self.receive_any();
+        assert_eq!(from, source, "heard from another address than the one given");
+        datagram
+    }
+
+    /// The next datagram, and where it came from.
+    #[track_caller]
+    pub fn receive_any(&self) -> (Vec<u8>, SocketAddr) {
         let mut buffer = [0; 4096];
         loop {
             match self.0.recv_from(&mut buffer) {
-                Ok((length, from)) => {
-                    assert_eq!(from, source, "heard from another address than the one given");
-                    return buffer[..length].to_vec();
-                }
+                Ok((length, from)) => return (buffer[..length].to_vec(), from),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => panic!("{} heard nothing from {source}: {error}", self.address()),
+                Err(error) => panic!("{} heard nothing: {error}", self.address()),
             }
         }
     }

@@ -30,3 +30,4 @@ mod network;
 #[path = "../support/mod.rs"]
 pub mod support;
 mod tshark;
+mod xdp;
