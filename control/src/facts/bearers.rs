@@ -1,7 +1,7 @@
 //! Questions about bearers that both the procedures and the routes ask.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use mcx_dataplane::{Downlink, Exit};
 
@@ -10,11 +10,9 @@ use crate::config::Config;
 use crate::ids::{GroupId, Tmgi, UserId};
 use crate::model::{Bearer, Fec, FecBy, Ports};
 
-/// The most groups that one subchannel maps. The legs of any others stay on unicast.
-const MOST_MAPPED: usize = 257;
-
-/// The address that stands for a node which has none of that version (RFC 7600).
-const DUMMY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
+/// The addresses that stand for a node which has none of that version (RFC 7600, RFC 9780).
+const DUMMY_V4: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8));
+const DUMMY_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x100, 0, 0, 1, 0, 0, 0, 1));
 
 impl Config {
     /// The source of a bearer's inner packets.
@@ -23,11 +21,7 @@ impl Config {
             .addresses
             .iter()
             .find(|it| it.is_ipv4() == group.is_ipv4() && !it.is_unspecified());
-        own.copied().unwrap_or(if group.is_ipv4() {
-            DUMMY.into()
-        } else {
-            DUMMY.to_ipv6_mapped().into()
-        })
+        own.copied().unwrap_or(if group.is_ipv4() { DUMMY_V4 } else { DUMMY_V6 })
     }
 
     pub(crate) fn downlink(&self, bearer: &Bearer) -> Downlink {
@@ -98,18 +92,6 @@ impl Facts {
     /// The worst loss that a bearer's listeners report.
     pub(crate) fn worst_loss(&self, tmgi: &Tmgi) -> f64 {
         self.index.losses.last(tmgi).map_or(0.0, |(per_mille, _)| f64::from(*per_mille) / 1000.0)
-    }
-
-    /// The groups whose members may be in a group's call: itself, then those merged into it.
-    pub(crate) fn mapped_with(&self, group: &GroupId) -> Vec<GroupId> {
-        let (mut all, mut next) = (Vec::from_iter(self.parts(group).cloned()), 0);
-        while let Some(group) = all.get(next).filter(|_| all.len() < MOST_MAPPED) {
-            let below = self.groups.get(group).map_or(&[][..], |it| it.subordinates());
-            all.extend(below.iter().filter(|it| !all.contains(it)).cloned().collect::<Vec<_>>());
-            next += 1;
-        }
-        all.truncate(MOST_MAPPED);
-        all
     }
 
     pub(crate) fn covers(&self, bearer: &Bearer, user: &UserId) -> bool {

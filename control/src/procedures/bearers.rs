@@ -32,13 +32,13 @@ impl Transaction<'_> {
             "`dynamic` cannot change: give it as it is, or remove the bearer first"
         );
         self.created = before.is_none();
+        self.announcing(tmgi, |work| {
+            work.set(Record::Bearer(*tmgi, Some(Arc::new(bearer.clone()))))
+        });
         // Its listeners are on the old address until they have heard of the new one.
         if before.is_some_and(|it| (it.address, it.port) != (bearer.address, bearer.port)) {
             self.forget_listeners(tmgi);
         }
-        self.announcing(tmgi, |work| {
-            work.set(Record::Bearer(*tmgi, Some(Arc::new(bearer.clone()))))
-        });
         require!(
             self.facts.bearers.len() <= MOST_BEARERS,
             Conflict,
@@ -144,11 +144,12 @@ impl Transaction<'_> {
         let bearer = self.bearer(tmgi)?;
         self.facts.configuration(group)?;
         let before = self.facts.pins.get(tmgi, group).copied();
+        // A call that is on the bearer already stays where it is.
         let unused = || {
-            self.facts
-                .free_ports(&bearer)
-                .into_iter()
-                .find(|it| !self.routes.carriers.uses(self.facts, &bearer, *it))
+            let carriers = &self.routes.carriers;
+            let own = carriers.chosen(tmgi).find(|it| it.group == *group).map(|it| it.ports);
+            let mut free = own.into_iter().chain(self.facts.free_ports(&bearer));
+            free.find(|it| carriers.claims.allow(bearer.address, *it, (*tmgi, group)))
         };
         let media = pin.media_port.or_else(|| before.or_else(unused).map(|it| it.media_port));
         let media_port =
@@ -191,7 +192,9 @@ impl Transaction<'_> {
 
     /// Makes a change to a bearer, and tells the operator and the clients that it concerns.
     fn announcing(&mut self, tmgi: &Tmgi, change: impl FnOnce(&mut Self) -> bool) {
-        let before = self.announced(tmgi);
+        let mut before = self.announced(tmgi);
+        // A listener from outside the areas is not sent the news, and so must go back to unicast.
+        before.1.extend(self.facts.listeners.rows.of(tmgi).cloned());
         if change(self) {
             let tmgi = *tmgi;
             let exists = self.facts.bearers.has(&tmgi);

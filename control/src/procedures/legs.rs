@@ -76,6 +76,9 @@ impl Transaction<'_> {
         fec.check()?;
         let plain = !fec.floor && fec.by == FecBy::Router && fec.repair != Repair::Auto;
         require!(plain, Invalid, "`floor`, `by` and `\"auto\"` are for the FEC of bearers");
+        // Blocks are filled up when they close, so this bounds what one packet can cost.
+        let small = matches!(fec.repair, Repair::Count(count) if count + fec.source <= 64);
+        require!(small, Invalid, "a leg's FEC blocks have at most 64 packets");
         let repair = self.check_address(repair)?;
         let apart =
             matches!(link, Link::Udp { .. }) && link.origins().iter().all(|it| it.0 != repair);

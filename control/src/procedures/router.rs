@@ -26,6 +26,7 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn tick(&mut self) -> Result {
+        self.touched.bearers.extend(self.routes.carriers.due(self.now, self.facts));
         let passed = self.facts.index.deadlines.iter().take_while(|(at, _)| *at <= self.now);
         for due in passed.map(|(_, due)| *due).collect::<Vec<_>>() {
             match due {

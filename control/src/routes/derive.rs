@@ -35,6 +35,8 @@ impl Priority {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Plan {
     pub(crate) call: Target,
+    /// The group that it joined, if its call is another's.
+    pub(crate) merged_from: Option<GroupId>,
     pub(crate) participant: Participant,
     pub(crate) priority: Priority,
     pub(crate) may_preempt: bool,
@@ -55,8 +57,6 @@ struct Placement {
     rules: Option<Arc<Group>>,
     /// They were drawn into a superior group's broadcast.
     subordinate: bool,
-    /// Map Group To Bearer would name their group.
-    mappable: bool,
 }
 
 pub(crate) struct Deriver<'a> {
@@ -100,6 +100,7 @@ impl<'a> Deriver<'a> {
         };
         Some(Plan {
             call: placed.call.clone(),
+            merged_from: leg.target.group().filter(|_| leg.target != placed.call).cloned(),
             participant,
             priority: Priority { urgency, level: level.max(rules.map_or(0, |it| it.priority)) },
             may_preempt: urgency > Urgency::Normal || rules.is_some_and(|it| it.may_preempt),
@@ -110,7 +111,7 @@ impl<'a> Deriver<'a> {
                 .listeners
                 .columns
                 .of(&leg.user)
-                .filter(|_| placed.mappable)
+                .filter(|_| super::carriers::carried_group(&placed.call).is_some())
                 .copied()
                 .collect(),
         })
@@ -154,11 +155,7 @@ fn place(facts: &Facts, target: &Target) -> Placement {
         call = Target::Group(superior.unwrap_or(own).clone(), *service);
     }
     let rules = call.group().and_then(|group| facts.configuration(group).ok());
-    let named = |group| {
-        !subordinate || target.group().is_some_and(|it| facts.mapped_with(group).contains(it))
-    };
-    let mappable = super::carriers::carried_group(&call).is_some_and(named);
-    Placement { condition: condition(facts, &call), call, rules, subordinate, mappable }
+    Placement { condition: condition(facts, &call), call, rules, subordinate }
 }
 
 /// The highest group above `group` that is broadcasting, and is no less urgent than its call.

@@ -1,7 +1,9 @@
 //! The routes that the data plane has, and the commands that keep them true to the facts.
 
 mod carriers;
+mod choice;
 mod derive;
+mod ports;
 mod presentation;
 mod touched;
 
@@ -17,7 +19,7 @@ pub(crate) use self::touched::Touched;
 use crate::config::Config;
 use crate::door::Effects;
 use crate::facts::Facts;
-use crate::ids::{Timestamp, Tmgi, UserId};
+use crate::ids::{GroupId, Timestamp, UserId};
 use crate::model::{Leg, Target};
 
 #[derive(Debug)]
@@ -44,6 +46,8 @@ pub(crate) struct LiveCall {
     pub(crate) legs: BTreeSet<(Priority, LegId)>,
     /// The legs whose users hear only their top call, and so depend on who talks here.
     pub(crate) selective: BTreeSet<LegId>,
+    /// How many of its legs joined each other group, and were drawn in by a regroup or broadcast.
+    merged: BTreeMap<GroupId, usize>,
     pub(crate) talker: Option<Talker>,
     /// Nobody has talked for T4.
     pub(crate) dormant: bool,
@@ -157,7 +161,6 @@ impl Routes {
                 self.carriers.concerning(group).chain(facts.pins.columns.of(group).copied()),
             );
         }
-        bearers.extend(self.carriers.due(now));
         for tmgi in &bearers {
             for (group, news) in
                 self.carriers.choose(now, facts, &self.calls, *tmgi, &mut out.notices)
@@ -185,9 +188,7 @@ impl Routes {
     /// Puts a leg on a bearer that serves its call, or else on unicast. True if that is a change.
     fn choose_path(&mut self, facts: &Facts, id: LegId) -> bool {
         let Some(LiveLeg { plan, route, .. }) = self.legs.get_mut(&id) else { return false };
-        let serves =
-            |tmgi: &Tmgi| plan.call.group().is_some_and(|it| self.carriers.serves(facts, tmgi, it));
-        let on_bearer = plan.bearers.iter().any(serves);
+        let on_bearer = plan.bearers.iter().any(|tmgi| self.carriers.serves(facts, tmgi, plan));
         std::mem::replace(&mut route.on_bearer, on_bearer) != on_bearer
     }
 
@@ -204,6 +205,11 @@ impl Routes {
         if let Some(call) = self.calls.get_mut(&leg.plan.call) {
             call.legs.remove(&(leg.plan.priority, id));
             call.selective.remove(&id);
+            if let Some(group) = &leg.plan.merged_from
+                && let Some(count @ 2..) = call.merged.remove(group)
+            {
+                call.merged.insert(group.clone(), count - 1);
+            }
             self.load[call.worker.index()] -= 1;
         }
         Some(leg)
@@ -222,11 +228,13 @@ impl Routes {
                 route: None,
                 legs,
                 selective,
+                merged: BTreeMap::new(),
                 talker: None,
                 dormant: false,
             }
         });
         call.legs.insert((plan.priority, id));
+        plan.merged_from.iter().for_each(|it| *call.merged.entry(it.clone()).or_default() += 1);
         call.selective.extend(plan.top_only.then_some(id));
         self.preemptible.extend(plan.preemptible.then_some((plan.priority, Reverse(id))));
         self.load[call.worker.index()] += 1;

@@ -13,7 +13,7 @@ use crate::model::Target;
 pub(crate) struct Touched {
     pub(crate) legs: BTreeSet<LegId>,
     groups: Vec<GroupId>,
-    pub(super) bearers: BTreeSet<Tmgi>,
+    pub(crate) bearers: BTreeSet<Tmgi>,
     /// Calls whose standing on bearers may have changed, though none of their legs has.
     pub(crate) calls: BTreeSet<Target>,
 }

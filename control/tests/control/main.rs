@@ -4,9 +4,12 @@
 mod world;
 
 mod affiliation;
+mod bearer_properties;
+mod bearers;
 mod calls;
 mod directory;
 mod emergencies;
+mod listeners;
 mod properties;
 mod refusals;
 mod regroups;

@@ -10,27 +10,27 @@ use serde_json::{Value, json};
 
 use crate::world::{Plane, World, east, square};
 
-const USERS: [&str; 4] = ["ann", "bob", "cat", "dan"];
-const GROUPS: [&str; 4] = ["fire", "police", "spare", "all"];
-const REGROUPS: [&str; 2] = ["joint", "team"];
+pub(crate) const USERS: [&str; 4] = ["ann", "bob", "cat", "dan"];
+pub(crate) const GROUPS: [&str; 4] = ["fire", "police", "spare", "all"];
+pub(crate) const REGROUPS: [&str; 2] = ["joint", "team"];
 const SESSIONS: [&str; 2] = ["1", "2"];
 
-struct Dice(TestRng);
+pub(crate) struct Dice(TestRng);
 
 impl Dice {
-    fn below(&mut self, limit: usize) -> usize {
+    pub(crate) fn below(&mut self, limit: usize) -> usize {
         self.0.next_u32() as usize % limit
     }
 
-    fn one_in(&mut self, n: usize) -> bool {
+    pub(crate) fn one_in(&mut self, n: usize) -> bool {
         self.below(n) == 0
     }
 
-    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+    pub(crate) fn pick<T: Clone>(&mut self, items: &[T]) -> T {
         items[self.below(items.len())].clone()
     }
 
-    fn some<T: Clone>(&mut self, items: &[T], one_in: usize) -> Vec<T> {
+    pub(crate) fn some<T: Clone>(&mut self, items: &[T], one_in: usize) -> Vec<T> {
         items.iter().filter(|_| self.one_in(one_in)).cloned().collect()
     }
 
@@ -87,7 +87,7 @@ impl Dice {
         })
     }
 
-    fn request(&mut self, world: &World) -> (&'static str, Request) {
+    pub(crate) fn request(&mut self, world: &World) -> (&'static str, Request) {
         let (user, other, own) = (self.pick(&USERS), self.pick(&USERS), self.pick(&GROUPS));
         let (regroup, session) = (self.pick(&REGROUPS), self.pick(&SESSIONS));
         let group = if self.one_in(4) { regroup } else { own };
@@ -188,7 +188,7 @@ fn live_state(world: &mut World) -> impl PartialEq + std::fmt::Debug + use<> {
     (state(world), calls, sessions, world.control.deadline())
 }
 
-fn items(world: &mut World, request: Request) -> Vec<Value> {
+pub(crate) fn items(world: &mut World, request: Request) -> Vec<Value> {
     let page = world.ask("admin", request).ok();
     page.and_then(|page| page["items"].as_array().cloned()).unwrap_or_default()
 }
@@ -222,12 +222,13 @@ fn check_limits_and_legs(world: &mut World) {
     assert!(legs <= world.config.max_legs);
 }
 
-/// Names each call after its first leg, and forgets where it runs.
+/// Names each call after its first leg, and forgets where it runs and which bearers carry it.
 fn unplaced(plane: &Plane) -> Plane {
     let (mut names, mut out) = (BTreeMap::new(), Plane::default());
     for (id, mut leg) in plane.legs.clone() {
         let mut call = plane.calls[&leg.call].clone();
         (leg.call, call.worker) = (*names.entry(leg.call).or_insert(CallId(id.0)), WorkerId(0));
+        (leg.on_bearer, call.subchannels) = Default::default();
         out.calls.insert(leg.call, call);
         out.legs.insert(id, leg);
     }
@@ -243,13 +244,15 @@ fn check_restart(world: &mut World) {
     }
     let mut again = world.restarted();
     assert_eq!(unplaced(&again.plane), unplaced(&world.plane));
-    assert_eq!(state(&mut again), state(world));
+    // Calls are mapped to bearers anew.
+    let stored = |world: &mut World| state(world).concat().replace("bearer: true", "bearer: false");
+    assert_eq!(stored(&mut again), stored(world));
     let fleet = ok!(again, "admin" ExportFleet());
     has!(ok!(again, "admin" ApplyFleet(fleet, {"prune": true})), {"items": []});
 }
 
 /// Calls `step` with the requests of many sequences. Each sequence has its own fixed seed.
-fn sequences(step: impl Fn(&mut World, &mut Dice)) {
+pub(crate) fn sequences(step: impl Fn(&mut World, &mut Dice)) {
     let count = std::env::var("SEQUENCES").map_or(24, |it| it.parse().unwrap());
     for seed in 0..count as u64 {
         println!("seed {seed}");

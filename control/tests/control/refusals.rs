@@ -2,6 +2,7 @@
 
 use mcx_control::Code;
 
+use crate::bearers::{G, T, U};
 use crate::world::{World, east, square};
 
 const A: &str = "127.0.0.1:4000";
@@ -253,4 +254,80 @@ fn what_one_user_can_pile_up_is_limited() {
     );
     fill(1000, &|n| request!(PutAlertArea((n.to_string()), {"area": (square(1.0))})));
     fill(1024, &|n| request!(JoinGroup("fire", {"user": "ann", "media": A, "ssrc": n})));
+}
+
+// Bearers and FEC.
+refusals! {
+    a_user_cannot_make_a_bearer: "dan" PutBearer(T, {"address": G, "port": 2}) => NotPermitted;
+    a_bearer_needs_a_multicast_group: "admin" PutBearer(T, {"address": "127.0.0.1", "port": 2}) => Invalid;
+    a_bearer_needs_a_port: "admin" PutBearer(T, {"address": G, "port": 0}) => Invalid;
+    a_bearer_needs_capacity: "admin" PutBearer(T, {"address": G, "port": 2, "capacity": 0}) => Invalid;
+    a_dscp_has_six_bits: "admin" PutBearer(T, {"address": G, "port": 2, "dscp": 64}) => Invalid;
+    a_bearer_has_at_most_256_areas:
+        "admin" PutBearer(T, {"address": G, "port": 2, "service_areas": (vec![1; 257])}) => Invalid;
+    a_cell_is_in_at_most_256_areas: "ann" PutCoverage("ann", {"service_areas": (vec![1; 257])}) => Invalid;
+    a_bearer_has_one_way_out:
+        "admin" PutBearer(T, {"address": G, "port": 2, "mb2u": A, "interface": "eth0"}) => Invalid;
+    a_bearer_cannot_tunnel_to_the_router:
+        "admin" PutBearer(T, {"address": G, "port": 2, "mb2u": "127.0.0.1:18000"}) => BadAddress;
+    a_bearers_interface_must_exist:
+        "admin" PutBearer(T, {"address": G, "port": 2, "interface": "absent"}) => BadAddress;
+    a_block_has_at_most_255_packets:
+        "admin" PutBearer(T, {"address": G, "port": 2, "fec": {"source": 254}}) => Invalid;
+    a_block_needs_time:
+        "admin" PutBearer(T, {"address": G, "port": 2, "fec": {"max_delay_ms": 4}}) => Invalid;
+    only_a_dynamic_bearer_gets_fec_from_the_bmsc:
+        "admin" PutBearer(T, {"address": G, "port": 2, "fec": {"by": "bmsc"}}) => Invalid;
+    an_unknown_bearer_cannot_be_removed: "admin" RemoveBearer(T) => NotFound;
+    an_unknown_bearer_cannot_be_heard: "ann" ReportListening(T, "ann", {"status": "listening"}) => NotFound;
+    a_legs_fec_needs_a_repair_address: "ann" JoinGroup("fire", {"media": A, "fec": {}}) => Invalid;
+    a_legs_repair_address_is_its_own:
+        "ann" JoinGroup("fire", {"media": A, "fec": {}, "repair": A}) => Invalid;
+    a_legs_fec_is_not_automatic:
+        "ann" JoinGroup("fire", {"media": A, "fec": {"repair": "auto"}, "repair": B}) => Invalid;
+    a_legs_blocks_are_small:
+        "ann" JoinGroup("fire", {"media": A, "fec": {"repair": 61}, "repair": B}) => Invalid;
+}
+
+/// The same, after a bearer on port 6000 has been made with these fields.
+macro_rules! refusals_on_a_bearer {
+    ($fields:tt $($test:ident: $([$($before:tt)*])? $actor:literal $name:ident $arguments:tt => $code:ident;)*) => {
+        refusals! {$(
+            $test: ["admin" PutBearer(T, (crate::bearers::bearer(serde_json::json!($fields)))) $(, $($before)*)?]
+                $actor $name $arguments => $code;
+        )*}
+    };
+}
+
+refusals_on_a_bearer! {
+    {"capacity": 2}
+    two_bearers_cannot_share_address_and_port: "admin" PutBearer(U, {"address": G, "port": 6000}) => AddressInUse;
+    a_bearer_cannot_take_a_pinned_port: ["admin" PinGroup(T, "fire", {})]
+        "admin" PutBearer(U, {"address": G, "port": 6004}) => AddressInUse;
+    a_bearer_cannot_become_dynamic: "admin" PutBearer(T, {"address": G, "port": 2, "dynamic": true}) => Conflict;
+    a_static_bearer_is_not_granted: "router" GrantBearer(T, {"mb2u": A, "flow": 1}) => Conflict;
+    a_user_cannot_pin: "dan" PinGroup(T, "fire", {}) => NotPermitted;
+    an_unknown_group_cannot_be_pinned: "admin" PinGroup(T, "nobody", {}) => UnknownGroup;
+    a_pin_cannot_take_the_general_port: "admin" PinGroup(T, "fire", {"media_port": 5999}) => AddressInUse;
+    two_pins_cannot_share_a_port: ["admin" PinGroup(T, "fire", {"media_port": 10})]
+        "admin" PinGroup(T, "police", {"media_port": 12}) => AddressInUse;
+    a_pins_ports_must_exist: "admin" PinGroup(T, "fire", {"media_port": 65535}) => Invalid;
+    a_pins_repair_port_is_its_own: "admin" PinGroup(T, "fire", {"media_port": 8, "repair_port": 8}) => Invalid;
+    pins_cannot_exceed_the_capacity: ["admin" PinGroup(T, "fire", {}), "admin" PinGroup(T, "police", {})]
+        "admin" PinGroup(T, "spare", {"media_port": 8}) => NoCapacity;
+    a_group_that_is_not_pinned_cannot_be_unpinned: "admin" UnpinGroup(T, "fire") => NotFound;
+    a_group_that_is_not_mapped_has_no_ports: "admin" GetMapping(T, "fire") => NotFound;
+    nobody_reports_for_another: "ann" ReportListening(T, "bob", {"status": "listening"}) => NotPermitted;
+    nobody_places_another: "ann" PutCoverage("bob", {}) => NotPermitted;
+    loss_is_a_share: "ann" ReportListening(T, "ann", {"status": "listening", "loss": 5}) => Invalid;
+    only_a_listener_reports_a_suspension: "ann" ReportListening(T, "ann", {"status": "suspending"}) => Conflict;
+    one_who_does_not_listen_cannot_be_removed: "admin" RemoveListener(T, "ann") => NotFound;
+}
+
+refusals_on_a_bearer! {
+    {"dynamic": true}
+    a_bearer_without_a_grant_cannot_be_heard: "ann" ReportListening(T, "ann", {"status": "listening"}) => Conflict;
+    a_bearer_without_a_grant_is_not_announced: "ann" GetAnnouncement(T) => Conflict;
+    only_the_router_takes_grants: "admin" GrantBearer(T, {"mb2u": A, "flow": 1}) => NotPermitted;
+    a_grant_cannot_point_at_the_router: "router" GrantBearer(T, {"mb2u": "127.0.0.1:18000", "flow": 1}) => BadAddress;
 }

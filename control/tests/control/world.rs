@@ -7,7 +7,8 @@ use mcx_control::{
     Actor, Code, Config, Control, Effects, Network, Outcome, Request, SessionId, Timestamp,
 };
 use mcx_dataplane::{
-    CallId, CallRoute, Command, Event, Flow, LegId, LegRoute, Participant, Policy, WorkerId,
+    CallId, CallRoute, Command, Downlink, Event, Exit, Flow, LegId, LegRoute, Participant, Policy,
+    WorkerId,
 };
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -67,6 +68,10 @@ struct Host;
 impl Network for Host {
     fn objection(&self, peer: SocketAddr) -> Option<String> {
         (peer.port() >= 18000).then(|| "it is the router's own".into())
+    }
+
+    fn multicast_objection(&self, downlink: &Downlink) -> Option<String> {
+        (downlink.exit == Exit::Native(Some("absent".into()))).then(|| "no such device".into())
     }
 
     fn local_address(&self, worker: WorkerId, flow: Flow, _: SocketAddr) -> Option<SocketAddr> {
