@@ -24,9 +24,9 @@ pub(crate) struct Reach {
     declared: Transport,
     media: Destination,
     floor: Option<Destination>,
-    fec: Option<(Protection, Destination)>,
+    pub(super) fec: Option<(Protection, Destination)>,
     muted: bool,
-    on_bearer: bool,
+    pub(super) on_bearer: bool,
     may_request: bool,
 }
 

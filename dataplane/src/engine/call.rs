@@ -43,11 +43,13 @@ pub(super) struct Call {
 
 impl Call {
     pub(super) fn new(now: Time, id: CallId, route: CallRoute) -> Self {
+        let mut audience = Audience::default();
+        audience.outbox.duplex = route.floor.full_duplex;
         Self {
             id,
             priority: route.priority,
             floor: Floor::new(now, route.floor),
-            audience: Audience::default(),
+            audience,
             backlog: VecDeque::new(),
             booking: Booking::default(),
         }
@@ -84,12 +86,20 @@ impl Call {
         let before = from.as_ref().map(|from| &from.reach).or(self.audience.get(leg));
         let reach = Reach::new(leg, &route, before);
         let signalled = reach.is_signalled();
+        let known = self.audience.get(leg);
+        let left_bearer = known.is_some_and(|it| it.on_bearer && !reach.on_bearer);
+        if known.is_some_and(|it| it.fec != reach.fec) {
+            self.audience.outbox.finish(cx);
+        }
         self.audience.set(leg, Some(reach));
         let (floor, now, mut out) = self.floor(cx);
         if let Some(from) = from {
             floor.reseat(now, leg, from.standing, &route.participant, &mut out);
         }
         floor.seat(now, leg, route.participant, signalled, &mut out);
+        if left_bearer {
+            floor.remind(leg, &mut out);
+        }
     }
 
     pub(super) fn remove_leg(&mut self, leg: LegId) -> Option<Traveller> {
@@ -205,6 +215,9 @@ impl Call {
     /// Sends one slice and returns its size. Taken goes before any media, and Idle after it, since
     /// a client that has heard Idle discards the end of the burst.
     pub(super) fn transmit(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
+        if self.backlog.is_empty() && self.audience.unannounced() > 0 {
+            self.audience.outbox.close_blocks(cx);
+        }
         let under_way = self.audience.outbox.urgency().is_some();
         if !under_way {
             self.drop_stale(cx);

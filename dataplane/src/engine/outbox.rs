@@ -37,13 +37,16 @@ impl Media {
     }
 }
 
+/// Names an encoder. In a duplex call each leg has its own, since both talk at once.
+type Stream = (Protection, Option<LegId>);
+
 /// Who gets a packet.
 #[derive(Clone, Copy)]
 enum List {
     /// With the time when the packet arrived, since this pass ends its forwarding.
     Plain(Time),
-    Source(Protection),
-    Repair(Protection),
+    Source(Stream),
+    Repair(Stream),
 }
 
 /// One packet for one list.
@@ -55,6 +58,7 @@ struct Pass {
 }
 
 struct Protected {
+    stream: Stream,
     protector: Protector,
     source: Roster,
     repair: Roster,
@@ -62,6 +66,7 @@ struct Protected {
 
 #[derive(Default)]
 pub(super) struct Outbox {
+    pub(super) duplex: bool,
     plain: Roster,
     pub(super) shares: Shares,
     protected: Vec<Protected>,
@@ -78,11 +83,12 @@ pub(super) struct Outbox {
 fn queue(
     passes: &mut VecDeque<Pass>,
     pool: &Pool,
-    of: Protection,
+    of: Stream,
     talker: Option<LegId>,
 ) -> impl FnMut(Option<u8>, &[u8]) {
     move |flow, bytes| {
         let to = if flow.is_some() { List::Source(of) } else { List::Repair(of) };
+        let talker = talker.filter(|_| of.1.is_none());
         passes.extend(pool.copy_with_overhead(bytes).map(|packet| Pass {
             packet,
             to,
@@ -105,15 +111,15 @@ impl Outbox {
             self.plain.set(leg, plain);
         }
         let fec = fec.filter(|_| media.is_some());
-        if let Some((wanted, _)) = fec
-            && !self.protected.iter().any(|it| it.protector.protection == wanted)
+        let fec = fec.map(|(wanted, repair)| ((wanted, self.duplex.then_some(leg)), repair));
+        if let Some((stream, _)) = fec
+            && !self.protected.iter().any(|it| it.stream == stream)
         {
-            let (source, repair) = Default::default();
-            self.protected.push(Protected { protector: Protector::new(wanted), source, repair });
+            let (protector, (source, repair)) = (Protector::new(stream.0), Default::default());
+            self.protected.push(Protected { stream, protector, source, repair });
         }
         self.protected.retain_mut(|it| {
-            let repair =
-                fec.filter(|(wanted, _)| *wanted == it.protector.protection).map(|it| it.1);
+            let repair = fec.filter(|(stream, _)| *stream == it.stream).map(|it| it.1);
             it.source.set(leg, repair.and(media));
             it.repair.set(leg, repair);
             !it.source.is_empty()
@@ -148,18 +154,13 @@ impl Outbox {
 
     pub(super) fn start(&mut self, media: Media, cx: &mut Context<'_, impl Output>) {
         // A talker gets none of the blocks that hold its own voice, so a block has only one talker.
-        let (talker, before) = (Some(media.talker), self.talker);
-        for Protected { protector, .. } in &mut self.protected {
-            let (pool, of) = (&cx.shared.pool, protector.protection);
-            if talker != before {
-                protector.close(queue(&mut self.passes, pool, of, before));
-            }
-            protector.push(
-                cx.now,
-                MEDIA_FLOW,
-                &media.packet,
-                queue(&mut self.passes, pool, of, talker),
-            );
+        let talker = Some(media.talker);
+        if talker != self.talker && !self.duplex {
+            self.close_blocks(cx);
+        }
+        for it in self.protected.iter_mut().filter(|it| it.stream.1 != talker) {
+            let send = queue(&mut self.passes, &cx.shared.pool, it.stream, talker);
+            it.protector.push(cx.now, MEDIA_FLOW, &media.packet, send);
         }
         self.burst += usize::from(self.protected.is_empty());
         (self.talker, self.urgency) = (talker, media.urgency);
@@ -177,12 +178,8 @@ impl Outbox {
         let mut protected = self.protected.iter_mut();
         let roster = match pass.to {
             List::Plain(_) => Some(&mut self.plain),
-            List::Source(of) => {
-                protected.find(|it| it.protector.protection == of).map(|it| &mut it.source)
-            }
-            List::Repair(of) => {
-                protected.find(|it| it.protector.protection == of).map(|it| &mut it.repair)
-            }
+            List::Source(of) => protected.find(|it| it.stream == of).map(|it| &mut it.source),
+            List::Repair(of) => protected.find(|it| it.stream == of).map(|it| &mut it.repair),
         };
         let mut copies = 0;
         if let Some(roster) = roster {
@@ -224,9 +221,24 @@ impl Outbox {
     }
 
     pub(super) fn expire(&mut self, cx: &mut Context<'_, impl Output>) {
-        for Protected { protector, .. } in &mut self.protected {
-            let send = queue(&mut self.passes, &cx.shared.pool, protector.protection, self.talker);
-            protector.expire(cx.now, send);
+        for Protected { stream, protector, .. } in &mut self.protected {
+            protector
+                .expire(cx.now, queue(&mut self.passes, &cx.shared.pool, *stream, self.talker));
+        }
+    }
+
+    /// The burst is over, so its last blocks need not wait.
+    pub(super) fn close_blocks(&mut self, cx: &mut Context<'_, impl Output>) {
+        for Protected { stream, protector, .. } in &mut self.protected {
+            protector.close(queue(&mut self.passes, &cx.shared.pool, *stream, self.talker));
+        }
+    }
+
+    /// Ends the open blocks and all passes, so that a leg can change lists and miss nothing.
+    pub(super) fn finish(&mut self, cx: &mut Context<'_, impl Output>) {
+        self.close_blocks(cx);
+        while !self.passes.is_empty() {
+            self.send_slice(cx);
         }
     }
 }

@@ -2,6 +2,7 @@
 //! that tell clients where to find it.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::protector::{FLOOR_FLOW, MEDIA_FLOW, Protector};
@@ -26,6 +27,8 @@ struct Subchannel {
     repeat_at: Time,
     /// How often Unmap has been sent, once the call is leaving.
     unmaps: Option<u8>,
+    /// Merged groups that have left a call which goes on, and how many Unmaps each is still owed.
+    former: Vec<(Arc<str>, u8)>,
 }
 
 fn emit(route: &SubchannelRoute, port: u16, payload: &[u8], cx: &mut Context<'_, impl Output>) {
@@ -61,8 +64,14 @@ fn by_flow(
 
 impl Subchannel {
     fn is_at(&self, route: &SubchannelRoute) -> bool {
-        let own = &self.route;
-        (own.tmgi, own.ports, &own.downlink) == (route.tmgi, route.ports, &route.downlink)
+        let place = |it: &SubchannelRoute| (it.tmgi, it.downlink.address, it.ports);
+        place(&self.route) == place(route)
+    }
+
+    fn shares_a_port(&self, route: &SubchannelRoute) -> bool {
+        let all = |SubchannelPorts { media, floor, repair }| [media, floor, repair];
+        self.route.downlink.address == route.downlink.address
+            && all(self.route.ports).iter().any(|port| all(route.ports).contains(port))
     }
 
     fn change(&mut self, route: SubchannelRoute, cx: &mut Context<'_, impl Output>) {
@@ -73,7 +82,10 @@ impl Subchannel {
                 self.protector = wanted.map(Protector::new);
             }
         }
-        let is_news = self.unmaps.take().is_some() || route.groups != self.route.groups;
+        let is_news = self.unmaps.take().is_some()
+            || (&route.groups, &route.downlink) != (&self.route.groups, &self.route.downlink);
+        self.former.extend(self.route.groups.drain(..).map(|group| (group, UNMAP_SENDS)));
+        self.former.retain(|(group, _)| !route.groups.contains(group));
         self.route = route;
         if is_news {
             self.signal(cx);
@@ -110,6 +122,11 @@ impl Subchannel {
             mbms::encode(&mut message, kind, ssrc, fields.iter().copied());
             emit(route, port, &message, cx);
         };
+        self.former.retain_mut(|(group, owed)| {
+            send(Kind::UnmapGroupToBearer, floor, &[Field::GroupId(group)]);
+            *owed -= 1;
+            *owed > 0
+        });
         for (nth, group) in route.groups.iter().map(|id| Field::GroupId(id)).enumerate() {
             if self.unmaps.is_some() {
                 send(Kind::UnmapGroupToBearer, floor, &[group]);
@@ -144,22 +161,27 @@ impl Subchannels {
         routes: Vec<SubchannelRoute>,
         cx: &mut Context<'_, impl Output>,
     ) {
-        let unwanted = self.0.iter_mut().filter(|it| !routes.iter().any(|route| it.is_at(route)));
-        unwanted.for_each(|subchannel| subchannel.unmap(cx));
+        self.0.retain_mut(|old| {
+            if routes.iter().any(|route| old.is_at(route)) {
+                return true;
+            }
+            // On the same ports, Unmap would undo the new Map, and two encoders would be mixed.
+            let superseded = routes.iter().any(|route| old.shares_a_port(route));
+            if superseded {
+                old.close_block(cx)
+            } else {
+                old.unmap(cx)
+            }
+            !superseded
+        });
         for route in routes {
             if let Some(known) = self.0.iter_mut().find(|it| it.is_at(&route)) {
                 known.change(route, cx);
                 continue;
             }
-            // A repeat of Unmap on the same ports would undo this Map.
-            let superseded = |it: &Subchannel| {
-                (it.route.tmgi, it.route.ports.floor) == (route.tmgi, route.ports.floor)
-            };
-            self.0.retain(|it| !superseded(it));
-            let protector = route.protection.map(Protector::new);
-            self.0
-                .push_mut(Subchannel { route, protector, repeat_at: cx.now, unmaps: None })
-                .signal(cx);
+            let (protector, former) = (route.protection.map(Protector::new), Vec::new());
+            let new = Subchannel { route, protector, repeat_at: cx.now, unmaps: None, former };
+            self.0.push_mut(new).signal(cx);
         }
     }
 

@@ -65,6 +65,13 @@ impl Floor {
         }
     }
 
+    /// Tells a listener how the floor stands, since its bearer may have failed before it said so.
+    pub(crate) fn remind(&mut self, leg: LegId, out: &mut impl Outlet) {
+        if !self.talker_is(leg) && self.queue.find(leg).is_none() {
+            self.tell_state(leg, None, out);
+        }
+    }
+
     /// Takes a participant out. Follow with [`Self::settle`], once for all who leave together,
     /// so that none of them is granted the floor on its way out.
     pub(crate) fn unseat(&mut self, leg: LegId) -> Option<Standing> {

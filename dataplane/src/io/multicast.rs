@@ -95,6 +95,21 @@ fn open(bound: &[IpAddr], downlink: &Downlink) -> io::Result<Socket> {
         }
         _ => own.ok_or_else(|| io::Error::other("name an `interface`"))?,
     };
-    socket.bind(&SocketAddr::new(source, 0).into()).map_err(during("`interface`"))?;
+    let mut local = SocketAddr::new(source, 0);
+    if let SocketAddr::V6(local) = &mut local
+        && let Some(index) = interface_of(*local.ip())
+    {
+        socket.set_multicast_if_v6(index)?;
+        local.set_scope_id(index);
+    }
+    socket.bind(&local.into()).map_err(during("`interface`"))?;
     Ok(socket)
+}
+
+/// For IPv6 the source address does not choose the interface, so its index is looked up.
+fn interface_of(address: Ipv6Addr) -> Option<u32> {
+    let table = std::fs::read_to_string("/proc/net/if_inet6").ok()?;
+    let wanted = format!("{:032x}", address.to_bits());
+    let row = table.lines().find_map(|line| line.strip_prefix(&wanted))?;
+    u32::from_str_radix(row.split_whitespace().next()?, 16).ok()
 }

@@ -1,9 +1,11 @@
 //! Three engines and a dispatcher on a simulated network, with simulated time.
 
 mod admission;
+mod bearers;
 mod fan_out;
 mod load;
 mod moves;
+mod protection;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -51,6 +53,8 @@ struct Wire {
     arrivals: [Vec<Order>; WORKERS as usize],
     /// Every hand-over fails.
     jammed: bool,
+    /// What is sent is only counted, which allocates nothing.
+    forgetful: bool,
 }
 
 impl Output for Wire {
@@ -60,12 +64,15 @@ impl Output for Wire {
 
     fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
         stats.sent += (to[0].len() + to[1].len()) as u64;
-        self.sent.extend(to.into_iter().flatten().map(|to| (*to, payload.to_vec())));
+        let recorded = to.into_iter().flatten().filter(|_| !self.forgetful);
+        self.sent.extend(recorded.map(|to| (*to, payload.to_vec())));
     }
 
     fn multicast(&mut self, payload: &[u8], to: &Downlink, port: u16, stats: &mut Stats) {
         stats.sent += 1;
-        self.multicast.push((SocketAddr::new(to.address, port), payload.to_vec()));
+        if !self.forgetful {
+            self.multicast.push((SocketAddr::new(to.address, port), payload.to_vec()));
+        }
     }
 
     fn hand_over(&mut self, worker: WorkerId, packet: Admitted) -> Result<(), DropReason> {

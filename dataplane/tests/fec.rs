@@ -1,0 +1,217 @@
+//! The FEC code against the blocks of `fec.json`, and against any loss or damage.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use mcx_dataplane::fec::{Decoder, Encoder, Error, LONGEST_ADU, LONGEST_SYMBOL, PayloadId, Shape};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::{Config, RngSeed};
+use serde::Deserialize;
+
+const WINDOW: Duration = Duration::from_secs(1);
+
+/// With its flow ID, or `None` for the repair flow.
+type Packet = (Option<u8>, Vec<u8>);
+type Adu = (u8, Vec<u8>);
+
+#[derive(Deserialize)]
+struct File {
+    cases: Vec<Case>,
+}
+
+#[derive(Deserialize)]
+struct Case {
+    name: String,
+    k: u8,
+    n: u8,
+    sbn: u32,
+    symbol_length: usize,
+    flow_ids: Vec<u8>,
+    source_packets: Vec<String>,
+    fec_source_packets: Vec<String>,
+    repair_packets: Vec<String>,
+    decode_check_lost_esi: Vec<usize>,
+}
+
+impl Case {
+    fn all() -> Vec<Self> {
+        let File { cases } = serde_json::from_str(include_str!("fec.json")).unwrap();
+        assert_eq!(cases.len(), 9);
+        cases
+    }
+
+    fn adus(&self) -> Vec<Adu> {
+        let packets = self.source_packets.iter().map(|it| hex::decode(it).unwrap());
+        self.flow_ids.iter().copied().zip(packets).collect()
+    }
+
+    fn packets(&self) -> Vec<Packet> {
+        let source = self.flow_ids.iter().copied().map(Some).zip(&self.fec_source_packets);
+        let all = source.chain(self.repair_packets.iter().map(|it| (None, it)));
+        all.map(|(flow, it)| (flow, hex::decode(it).unwrap())).collect()
+    }
+}
+
+fn encode(source: u8, repair: u8, adus: &[Adu]) -> Vec<Packet> {
+    let (mut encoder, mut sent) = (Encoder::new(Shape::new(source, repair).unwrap()), Vec::new());
+    let mut send = |flow, packet: &[u8]| sent.push((flow, packet.to_vec()));
+    adus.iter().for_each(|(flow, adu)| assert!(encoder.push(*flow, adu, &mut send)));
+    encoder.close(send);
+    sent
+}
+
+/// All that arrives or is restored.
+fn decode<'a>(packets: impl IntoIterator<Item = &'a Packet>) -> BTreeSet<Adu> {
+    let (mut decoder, now, mut adus) = (Decoder::new(WINDOW), Instant::now(), BTreeSet::new());
+    for (flow, packet) in packets {
+        match *flow {
+            Some(flow) => {
+                adus.extend(decoder.source(now, flow, packet).map(|it| (flow, it.into())))
+            }
+            None => drop(decoder.repair(now, packet)),
+        }
+        adus.extend(decoder.restored());
+    }
+    adus.retain(|(_, adu): &Adu| !adu.is_empty());
+    adus
+}
+
+#[test]
+fn the_encoder_makes_the_packets_of_every_vector() {
+    for case in Case::all() {
+        let mut sent = encode(case.k, case.n - case.k, &case.adus());
+        for (flow, packet) in &mut sent {
+            // A vector may have any block number, and a strict E (S = 1), which only adds zeros.
+            let at = flow.map_or(0, |_| packet.len() - PayloadId::LEN);
+            assert_eq!(packet[at..at + 3], [0; 3]);
+            packet[at..at + 3].copy_from_slice(&case.sbn.to_be_bytes()[1..]);
+            if flow.is_none() && case.name.contains("strict") {
+                packet.resize(PayloadId::LEN + case.symbol_length, 0);
+            }
+        }
+        assert_eq!(sent, case.packets(), "{}", case.name);
+    }
+}
+
+#[test]
+fn the_decoder_restores_what_every_vector_loses() {
+    for case in Case::all() {
+        let packets = case.packets();
+        let kept =
+            packets.iter().enumerate().filter(|it| !case.decode_check_lost_esi.contains(&it.0));
+        let wanted = case.adus().into_iter().filter(|(_, adu)| !adu.is_empty());
+        assert_eq!(decode(kept.map(|it| it.1)), wanted.collect(), "{}", case.name);
+    }
+}
+
+#[test]
+fn the_largest_blocks_and_packets_are_restored_and_larger_ones_refused() {
+    for (source, repair, length) in [(254, 1, 9), (1, 254, 9), (127, 128, 9), (2, 2, LONGEST_ADU)] {
+        let adus = Vec::from_iter((0..source).map(|nth| (nth, vec![!nth; length])));
+        let packets = encode(source, repair, &adus);
+        assert_eq!(decode(&packets[repair.into()..]), adus.into_iter().collect());
+    }
+    assert_eq!([(0, 1), (1, 0), (254, 2)].map(|(k, more)| Shape::new(k, more)), [None; 3]);
+    let mut encoder = Encoder::new(Shape::new(1, 1).unwrap());
+    assert!(!encoder.push(0, &[0; LONGEST_ADU + 1], |_, _| panic!("it was sent")));
+}
+
+#[test]
+fn impossible_and_contradictory_packets_are_named_and_restore_nothing() {
+    let packets = encode(2, 2, &[(0, vec![1; 9]), (0, vec![2; 9])]);
+    let (first, second, now) = (&packets[2].1, &packets[3].1, Instant::now());
+    let with = |at: usize, octet| [&second[..at], &[octet], &second[at + 1..]].concat();
+    let too_long = [&second[..PayloadId::LEN], &[0; LONGEST_SYMBOL + 1]].concat();
+    for packet in [with(5, 0), with(5, 255), with(4, 1), with(3, 255), with(3, 1), too_long] {
+        assert_eq!(Decoder::new(WINDOW).repair(now, &packet), Err(Error::Malformed));
+    }
+    // Another k, another E, other bytes under a known ESI, and a length beyond E.
+    for packet in [with(5, 3), [&second[..], &[0]].concat(), with(3, 2), with(7, 0xee)] {
+        let mut decoder = Decoder::new(WINDOW);
+        decoder.repair(now, first).unwrap();
+        assert_eq!(decoder.repair(now, &packet), Err(Error::Inconsistent));
+        decoder.repair(now, second).unwrap();
+        assert_eq!(decoder.restored().count(), 0);
+    }
+}
+
+#[test]
+fn a_block_is_not_mixed_with_a_later_one_of_the_same_number() {
+    let [old, new] = [1, 2].map(|octet| encode(2, 2, &[(0, vec![octet; 9]), (0, vec![7; 9])]));
+    let (mut decoder, now) = (Decoder::new(WINDOW), Instant::now());
+    decoder.repair(now, &old[2].1).unwrap();
+    new[2..].iter().for_each(|(_, packet)| decoder.repair(now + 2 * WINDOW, packet).unwrap());
+    assert_eq!(decoder.restored().next(), Some((0, vec![2; 9])));
+}
+
+#[test]
+fn blocks_that_never_end_do_not_grow_the_decoder() {
+    let (mut decoder, now) = (Decoder::new(WINDOW), Instant::now());
+    let mut flood = |blocks: std::ops::Range<u16>| {
+        for ([high, low], symbol) in
+            blocks.flat_map(|it| (100..120).map(move |n| (it.to_be_bytes(), n)))
+        {
+            let packet = [&[0, high, low, symbol, 0, 100][..], &[7; 1400]].concat();
+            (0..2).for_each(|_| decoder.repair(now, &packet).unwrap());
+        }
+    };
+    flood(0..100);
+    assert_eq!(allocation_counter::measure(|| flood(100..1000)).bytes_current, 0);
+}
+
+fn adus(count: std::ops::Range<usize>) -> impl Strategy<Value = Vec<Adu>> {
+    vec((any::<u8>(), vec(any::<u8>(), 1..90)), count)
+}
+
+proptest! {
+    #![proptest_config(Config {
+        rng_seed: RngSeed::Fixed(6865), failure_persistence: None, ..Config::default()
+    })]
+
+    #[test]
+    fn any_k_packets_in_any_order_restore_a_block(
+        adus in adus(1..20),
+        fillers in 0..3u8,
+        repair in 1..12u8,
+        picks in vec(any::<Index>(), 22),
+    ) {
+        let source = adus.len() as u8 + fillers;
+        let mut packets = encode(source, repair, &adus);
+        prop_assert_eq!(packets.len(), usize::from(source + repair));
+        let kept = picks[..source.into()].iter().map(|it| packets.remove(it.index(packets.len())));
+        prop_assert_eq!(decode(&Vec::from_iter(kept)), adus.into_iter().collect());
+    }
+
+    #[test]
+    fn damaged_packets_never_panic_or_spoil_a_later_block(
+        adus in adus(12..13),
+        damage in vec((any::<Index>(), any::<Index>(), 0..9u8, 0..4u8), 1..12),
+    ) {
+        let mut packets = encode(4, 3, &adus);
+        for (which, at, octet, how) in damage {
+            let (flow, packet) = &mut packets[which.index(14)];
+            let at = at.index(packet.len() + 1);
+            match how {
+                0 => packet.truncate(at),
+                1 => packet.insert(at, octet),
+                2 => *flow = flow.xor(Some(octet)),
+                // The ESI and k, which are near one end or the other.
+                _ if flow.is_none() => packet.iter_mut().skip(3 + at % 3).take(1).for_each(|it| *it = octet),
+                _ => packet.iter_mut().rev().skip(at % 3).take(1).for_each(|it| *it = octet),
+            }
+        }
+        let (mut decoder, now) = (Decoder::new(WINDOW), Instant::now());
+        for (flow, packet) in packets[..14].iter().rev() {
+            let _ = match *flow {
+                Some(flow) => decoder.source(now, flow, packet).map(drop),
+                None => decoder.repair(now, packet),
+            };
+        }
+        let later = now + 2 * WINDOW;
+        decoder.source(later, adus[11].0, &packets[17].1).unwrap();
+        packets[18..].iter().for_each(|(_, packet)| decoder.repair(later, packet).unwrap());
+        prop_assert_eq!(Vec::from_iter(decoder.restored()), &adus[8..11]);
+    }
+}
