@@ -1,6 +1,7 @@
 //! Ordinary use of the real binary: calls, the HTTP interface and the command line.
 
 mod api;
+mod bearers;
 mod command;
 mod floor;
 mod media;

@@ -1,4 +1,4 @@
-//! Captures the UDP packets on a test host's loopback interface, for tshark to read.
+//! Captures the UDP packets on a test host, for tshark to read.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -10,19 +10,24 @@ use crate::support::{Process, Socket, run, wait_until};
 
 pub(crate) struct Capture {
     file: NamedTempFile,
-    _tcpdump: Process,
+    tcpdump: Option<Process>,
 }
 
 impl Capture {
     pub(crate) fn start() -> Self {
+        Self::on("lo")
+    }
+
+    /// `interface` is `lo` or `any`.
+    pub(crate) fn on(interface: &str) -> Self {
         let file = NamedTempFile::new().unwrap();
         let tcpdump = Process::spawn(
             Command::new("tcpdump")
-                .args(["-i", "lo", "-s", "2048", "--immediate-mode", "-U", "-w", "-", "udp"])
+                .args(["-i", interface, "-s", "2048", "--immediate-mode", "-U", "-w", "-", "udp"])
                 .stdout(file.reopen().unwrap())
                 .stderr(Stdio::null()),
         );
-        let capture = Self { file, _tcpdump: tcpdump };
+        let capture = Self { file, tcpdump: Some(tcpdump) };
         capture.catch_up();
         capture
     }
@@ -37,6 +42,18 @@ impl Capture {
         });
     }
 
+    /// Ends the capture, and changes every occurrence of four octets in it.
+    pub(crate) fn replacing(mut self, old: &[u8; 4], new: &[u8; 4]) -> Self {
+        self.catch_up();
+        self.tcpdump = None;
+        let mut bytes = fs::read(self.file.path()).unwrap();
+        while let Some(at) = bytes.windows(4).position(|it| it == old) {
+            bytes[at..at + 4].copy_from_slice(new);
+        }
+        fs::write(self.file.path(), bytes).unwrap();
+        self
+    }
+
     /// For each packet that matches `filter`, those of `fields` that it has, joined by spaces.
     /// The port of `floor` is decoded as RTCP.
     pub(crate) fn fields(
@@ -45,10 +62,22 @@ impl Capture {
         filter: &str,
         fields: &[impl AsRef<str>],
     ) -> Vec<String> {
-        self.catch_up();
+        self.dissect(&[&format!("-dudp.port=={},rtcp", floor.port())], filter, fields)
+    }
+
+    /// The same, with any options for tshark.
+    pub(crate) fn dissect(
+        &self,
+        options: &[&str],
+        filter: &str,
+        fields: &[impl AsRef<str>],
+    ) -> Vec<String> {
+        if self.tcpdump.is_some() {
+            self.catch_up();
+        }
         let mut tshark = Command::new("tshark");
         tshark.arg("-r").arg(self.file.path()).args(["-n", "-Y", filter, "-T", "fields"]);
-        tshark.args(["-d", &format!("udp.port=={},rtcp", floor.port())]);
+        tshark.args(options);
         tshark.args(fields.iter().flat_map(|field| ["-e", field.as_ref()]));
         let tidy = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
         run(&mut tshark).lines().map(tidy).collect()

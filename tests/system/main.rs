@@ -26,6 +26,7 @@ mod clock;
 mod disk;
 mod gstreamer;
 mod limits;
+mod multicast;
 mod network;
 #[path = "../support/mod.rs"]
 pub mod support;
