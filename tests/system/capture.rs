@@ -34,6 +34,9 @@ impl Capture {
 
     /// Waits until everything sent so far is in the file.
     fn catch_up(&self) {
+        if self.tcpdump.is_none() {
+            return;
+        }
         let socket = Socket::on("127.0.0.1");
         let mark = fastrand::u128(..).to_be_bytes();
         wait_until("tcpdump has caught up", || {
@@ -72,9 +75,7 @@ impl Capture {
         filter: &str,
         fields: &[impl AsRef<str>],
     ) -> Vec<String> {
-        if self.tcpdump.is_some() {
-            self.catch_up();
-        }
+        self.catch_up();
         let mut tshark = Command::new("tshark");
         tshark.arg("-r").arg(self.file.path()).args(["-n", "-Y", filter, "-T", "fields"]);
         tshark.args(options);

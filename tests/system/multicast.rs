@@ -273,8 +273,9 @@ fn wireshark_confirms_the_inner_headers_and_the_map_message(_: &Host, io: BackEn
             ["udp.checksum.status", "rtcp.app.name", "rtcp.app.subtype", "rtcp.length_check"];
         assert_eq!(first(6000, &framing), "1 MCMC 0 1");
 
-        // Wireshark 4.0 reads the fields only under the protocol's first name.
-        let capture = capture.replacing(b"MCMC", b"MCCP");
+        // Wireshark 4.0 reads the fields only under the protocol's first name, where the group ID
+        // is field 3.
+        let capture = capture.replacing(b"MCMC", b"MCCP").replacing(b"\x02\x13si", b"\x03\x13si");
         let address = if version == "ip" { "ipv4" } else { "ipv6" };
         let fields = [
             "tmgi",
