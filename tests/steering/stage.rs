@@ -23,7 +23,8 @@ pub(crate) fn in_mid_burst(bursts: &[(&Radio, &[&Radio])], change: impl FnOnce()
         let change = scope.spawn(change);
         while !change.is_finished() {
             talk();
-            thread::sleep(std::time::Duration::from_micros(200));
+            // Within the rate that a leg may send at.
+            thread::sleep(std::time::Duration::from_micros(500));
         }
         join(change);
     });
