@@ -17,6 +17,8 @@ use super::dictionary::*;
 
 const NO_STATE_MAINTAINED: u32 = 1;
 const REBOOTING: u32 = 0;
+/// The Restart-Counter is the time of the start in these, so that nothing has to be stored.
+pub(super) const RESTART_STEP: Duration = Duration::from_millis(100);
 
 /// This end of any number of connections.
 pub(crate) struct Node {
@@ -26,7 +28,6 @@ pub(crate) struct Node {
     watchdog: Duration,
     /// How long an answer may take, before the connection counts as lost.
     timeout: Duration,
-    /// The start, in tenths of a second, so that it differs in each run with nothing stored.
     restart_counter: u32,
     next_id: AtomicU32,
 }
@@ -34,7 +35,8 @@ pub(crate) struct Node {
 impl Node {
     pub(crate) fn new(host: String, realm: String, watchdog: Duration, timeout: Duration) -> Self {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let (restart_counter, next_id) = ((now.as_millis() / 100) as u32, fastrand::u32(..).into());
+        let (restart_counter, next_id) =
+            ((now.as_millis() / RESTART_STEP.as_millis()) as u32, fastrand::u32(..).into());
         Self { host, realm, watchdog, timeout, restart_counter, next_id }
     }
 

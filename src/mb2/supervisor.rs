@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::link::Link;
-use super::peer::Node;
+use super::peer::{Node, RESTART_STEP};
 use super::reconciler::{BackOff, Reconciler};
 use crate::feed::{Feed, Next, Subscription};
 use crate::hub::Hub;
@@ -94,6 +94,8 @@ impl Supervisor {
         let config = self.config.clone();
         let (host, realm) = (config.origin_host.clone(), config.origin_realm.clone());
         let node = Arc::new(Node::new(host, realm, config.watchdog, config.timeout));
+        // However soon the next run follows, the BM-SC must see another counter from it.
+        tokio::time::sleep(RESTART_STEP).await;
         let (mut back_off, mut order, mut logged) = (BackOff::default(), None, String::new());
         loop {
             match Link::open(config.clone(), node.clone()).await {

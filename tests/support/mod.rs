@@ -5,6 +5,7 @@
 
 mod api;
 mod back_end;
+mod bmsc;
 pub mod floor;
 mod full_disk;
 mod host;
@@ -19,6 +20,7 @@ use std::time::{Duration, Instant};
 
 pub use api::{Api, Leg, Reply, Stats};
 pub use back_end::{BackEnd, assert_refuses_uring};
+pub use bmsc::StandIn;
 pub use full_disk::assert_outlasts_a_full_disk;
 pub use host::{Host, wait_for_udp_port};
 pub use process::{Process, run};

@@ -1,4 +1,4 @@
-//! Captures the UDP packets on a test host, for tshark to read.
+//! Captures the UDP and Diameter packets on a test host, for tshark to read.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -23,7 +23,8 @@ impl Capture {
         let file = NamedTempFile::new().unwrap();
         let tcpdump = Process::spawn(
             Command::new("tcpdump")
-                .args(["-i", interface, "-s", "2048", "--immediate-mode", "-U", "-w", "-", "udp"])
+                .args(["-i", interface, "-s", "2048", "--immediate-mode", "-U", "-w", "-"])
+                .arg("udp or tcp port 3868")
                 .stdout(file.reopen().unwrap())
                 .stderr(Stdio::null()),
         );
