@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use anyhow::ensure;
 use bytes::Bytes;
-use mcx_control::Event;
+use mcx_control::{Event, Tmgi};
 use mcx_dataplane::LegId;
-use quinn::{Connection, RecvStream};
+use quinn::Connection;
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::sync::mpsc;
 
 use super::legs::{BACKLOG, Legs};
-use super::{Error, Floor, LARGEST_ANSWER};
+use super::link::Lines;
+use super::{Error, Floor, Reception};
 use crate::quic::protocol::Close;
 
 /// How many events are read ahead. The rest wait in the connection and at the router.
@@ -41,6 +40,14 @@ pub enum Incoming {
         leg: LegId,
         /// The whole packet.
         packet: Bytes,
+    },
+    /// The client has begun or ceased to listen to a multicast bearer, or has reported its loss.
+    #[non_exhaustive]
+    Bearer {
+        /// The bearer.
+        tmgi: Tmgi,
+        /// How it stands now.
+        reception: Reception,
     },
 }
 
@@ -78,22 +85,6 @@ impl Inbox {
     }
 }
 
-/// The router's side of the first stream.
-pub(super) struct Lines(BufReader<RecvStream>);
-
-impl Lines {
-    pub(super) fn new(stream: RecvStream) -> Self {
-        Self(BufReader::new(stream))
-    }
-
-    pub(super) async fn next(&mut self) -> anyhow::Result<Vec<u8>> {
-        let mut line = Vec::new();
-        (&mut self.0).take(LARGEST_ANSWER as u64).read_until(b'\n', &mut line).await?;
-        ensure!(line.ends_with(b"\n"), "its stream of events broke off");
-        Ok(line)
-    }
-}
-
 async fn read_events(
     connection: Connection,
     mut lines: Lines,
@@ -102,6 +93,9 @@ async fn read_events(
 ) {
     while let Ok(line) = lines.next().await {
         let Some(event) = parse(&line) else { continue };
+        if let Incoming::Event(event) = &event {
+            legs.hear(|receiver, now, _| receiver.on_event(now, event));
+        }
         if let Incoming::Event(Event::LegEnded { leg, .. }) = &event {
             legs.forget(*leg);
         }

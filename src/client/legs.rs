@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use mcx_control::model::{LegView, Service};
 use mcx_dataplane::LegId;
 use mcx_dataplane::wire::{self, Content, Ssrc, floor};
 use quinn::Connection;
@@ -13,6 +14,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::Incoming;
 use super::floor::{Floor, Outlet, Participant};
+use super::multicast::{Output, Receiver};
 use crate::quic::protocol::{frame, unframe};
 
 /// The most floor changes and packets that wait to be read. Past it the newest are dropped.
@@ -24,6 +26,8 @@ pub(super) struct Legs {
     pub(super) ssrc: Ssrc,
     connection: Connection,
     participants: Mutex<HashMap<LegId, Participant>>,
+    /// Locked before the participants, where both are.
+    receiver: Mutex<Receiver>,
     inbox: mpsc::Sender<Incoming>,
     started: Instant,
     /// A key has moved, so a timer may have started.
@@ -45,8 +49,10 @@ impl Outlet for Leg<'_> {
 
 impl Legs {
     pub(super) fn new(connection: Connection, inbox: mpsc::Sender<Incoming>) -> Self {
+        let ssrc = Ssrc(fastrand::u32(..));
         Self {
-            ssrc: Ssrc(fastrand::u32(..)),
+            ssrc,
+            receiver: Mutex::new(Receiver::new(ssrc)),
             connection,
             participants: Mutex::default(),
             inbox,
@@ -57,6 +63,35 @@ impl Legs {
 
     fn participants(&self) -> MutexGuard<'_, HashMap<LegId, Participant>> {
         self.participants.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn receiver(&self) -> MutexGuard<'_, Receiver> {
+        self.receiver.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Runs a step of the multicast receiver, and passes on what comes of it.
+    pub(super) fn hear<T>(
+        &self,
+        step: impl FnOnce(&mut Receiver, std::time::Instant, &mut Vec<Output>) -> T,
+    ) -> T {
+        let (mut receiver, mut out) = (self.receiver(), Vec::new());
+        let result = step(&mut receiver, Instant::now().into_std(), &mut out);
+        for output in out {
+            match output {
+                Output::Packet(leg, packet) => self.receive(leg, packet),
+                Output::Reception(tmgi, reception) => {
+                    let _ = self.inbox.try_send(Incoming::Bearer { tmgi, reception });
+                }
+            }
+        }
+        result
+    }
+
+    /// Bearers name groups and not legs, and carry only speech.
+    pub(super) fn joined(&self, leg: LegView) {
+        if let (Some(group), Service::Ptt, None) = (leg.group, leg.service, leg.media) {
+            self.hear(|receiver, now, _| receiver.joined(now, leg.id, group));
+        }
     }
 
     /// A leg is taken on at first sight, since its Idle or Taken may overtake the reply to the join.
@@ -72,6 +107,7 @@ impl Legs {
     }
 
     pub(super) fn release(&self, leg: LegId) {
+        self.receiver().released(leg);
         self.step(leg, |participant, now, out| participant.release(now, out));
         self.keyed.notify_one();
     }
@@ -97,7 +133,10 @@ impl Legs {
                 // An answer that has already come makes its repeat needless.
                 biased;
                 datagram = self.connection.read_datagram() => match datagram.map(|it| unframe(&it)) {
-                    Ok(Some((leg, packet))) => self.receive(leg, packet),
+                    Ok(Some((leg, packet))) => self.hear(|receiver, now, out| {
+                        let is_news = receiver.admits(now, leg, &packet);
+                        out.extend(is_news.then_some(Output::Packet(leg, packet)));
+                    }),
                     Ok(None) => {}
                     Err(_) => return self.participants().clear(),
                 },

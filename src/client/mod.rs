@@ -35,6 +35,8 @@ mod error;
 mod floor;
 mod inbox;
 mod legs;
+pub(crate) mod link;
+mod multicast;
 mod pinning;
 mod procedures;
 
@@ -42,29 +44,23 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use mcx_control::{Cause, Domain, Event, NegotiationId, PrivateCallId, UserId, model};
+pub use mcx_control::{Cause, Domain, Event, NegotiationId, PrivateCallId, Tmgi, UserId, model};
 pub use mcx_dataplane::wire::floor::{DenyCause, RevokeCause};
 pub use mcx_dataplane::{LegId, Urgency};
 use quinn::{Connection, Endpoint, SendDatagramError};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use serde_json::value::to_raw_value;
 use tokio::time::timeout;
 
 pub use self::error::Error;
 pub use self::floor::{Floor, Talker};
-use self::inbox::Lines;
 pub use self::inbox::{Inbox, Incoming};
 use self::legs::Legs;
-use self::pinning::Pin;
-use crate::quic::protocol::{self, Call, Close, Hello, Return, SERVER_NAME, Welcome, line};
+pub use self::multicast::{Antenna, Reception};
+use crate::quic::protocol::{self, Close, Welcome};
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
-const ANSWER_TIME: Duration = Duration::from_secs(15);
 /// How long the router is given to hear that the client leaves.
 const FAREWELL: Duration = Duration::from_millis(500);
-/// The largest reply or event: several times a group of 100,000 members.
-const LARGEST_ANSWER: usize = 64 << 20;
 
 /// One user's connection to a router. Clones share it, and it closes when the last is dropped.
 ///
@@ -99,7 +95,6 @@ impl Client {
         certificate: &str,
         secret: &str,
     ) -> Result<(Self, Inbox), Error> {
-        let pin = Pin::new(certificate)?;
         let local: IpAddr = match router.ip() {
             IpAddr::V4(ip) if ip.is_loopback() => Ipv4Addr::LOCALHOST.into(),
             IpAddr::V6(ip) if ip.is_loopback() => ip.into(),
@@ -107,20 +102,8 @@ impl Client {
             IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
         let endpoint = Endpoint::client((local, 0).into()).map_err(Error::Socket)?;
-        let connecting = endpoint.connect_with(pin.config()?, router, SERVER_NAME);
-        let connecting = connecting.map_err(|_| Error::Unreachable(router))?;
-        let connection = match timeout(HANDSHAKE_TIME, connecting).await {
-            Ok(Err(_)) if pin.has_refused() => return Err(Error::WrongCertificate),
-            Ok(connected) => connected.map_err(Error::ended)?,
-            Err(_) => return Err(Error::Unreachable(router)),
-        };
-        let greet = async {
-            let (mut to, from) = connection.open_bi().await?;
-            to.write_chunk(line(&Hello { secret: secret.trim().into() })).await?;
-            let mut lines = Lines::new(from);
-            Ok((serde_json::from_slice::<Welcome>(&lines.next().await?)?, lines))
-        };
-        let (welcome, lines) = patiently(&connection, greet).await?;
+        let (connection, welcome, lines) =
+            link::open(&endpoint, router, certificate, secret).await?;
         let (inbox, legs) = Inbox::start(&connection, lines);
         Ok((Self(Arc::new(Link { endpoint, connection, welcome, legs })), inbox))
     }
@@ -143,21 +126,14 @@ impl Client {
         path: &str,
         body: Option<&Value>,
     ) -> Result<T, Error> {
-        let body = body.map(to_raw_value).transpose().map_err(Error::unreadable)?;
-        let call = line(&Call { method: method.into(), path: path.into(), body });
-        let exchange = async {
-            let (mut to, mut from) = self.0.connection.open_bi().await?;
-            // The router stops a request that is too large, and its reply says so.
-            let _ = to.write_chunk(call).await;
-            let _ = to.finish();
-            Ok(serde_json::from_slice::<Return>(&from.read_to_end(LARGEST_ANSWER).await?)?)
-        };
-        let Return { status, body } = patiently(&self.0.connection, exchange).await?;
-        let body = body.as_ref().map_or("null", |body| body.get());
-        match status {
-            200..300 => serde_json::from_str(body).map_err(Error::unreadable),
-            _ => Err(Error::refused(status, body)),
+        let reply = link::ask(&self.0.connection, method, path, body).await?;
+        if method == "POST"
+            && path.split('?').next().is_some_and(|path| path.ends_with("/legs"))
+            && let Ok(leg) = link::read(&reply)
+        {
+            self.0.legs.joined(leg);
         }
+        link::read(&reply)
     }
 
     /// Presses the key. The answer comes to the [`Inbox`] as a [`Floor`].
@@ -188,6 +164,7 @@ impl Client {
     /// Sends one RTP packet as it is, and never waits. In a call with floor control, the router
     /// drops it unless the leg holds the floor. Up to 1,100 bytes fit on every path.
     pub fn send_media(&self, leg: LegId, rtp: &[u8]) -> Result<(), Error> {
+        self.0.legs.receiver().sent(rtp);
         match self.0.connection.send_datagram(protocol::frame(leg, rtp)) {
             Ok(()) => Ok(()),
             Err(SendDatagramError::ConnectionLost(why)) => Err(Error::ended(why)),
@@ -207,14 +184,4 @@ impl Client {
         self.0.connection.close(Close::Done.into(), b"");
         let _ = timeout(FAREWELL, self.0.endpoint.wait_idle()).await;
     }
-}
-
-/// Limits the time of an exchange. If the connection has ended, that is why the exchange failed.
-async fn patiently<T>(
-    connection: &Connection,
-    exchange: impl Future<Output = anyhow::Result<T>>,
-) -> Result<T, Error> {
-    timeout(ANSWER_TIME, exchange).await.map_err(|_| Error::Timeout)?.map_err(|error| {
-        connection.close_reason().map_or_else(|| Error::unreadable(error), Error::ended)
-    })
 }

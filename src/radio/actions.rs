@@ -55,6 +55,8 @@ impl Radio {
             Action::Alias { alias, take_over } => {
                 client.activate_alias(&alias, take_over).await?;
             }
+            Action::Bearer { switch } => self.bearers.switch(&client, switch)?,
+            Action::Areas { areas } => self.bearers.move_to(&client, areas).await?,
             Action::Unalias { alias } => client.deactivate_alias(&alias).await?,
         }
         Ok(())

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 
+use super::bearers::Switch;
 use crate::client::{NegotiationId, PrivateCallId};
 
 /// How long `expect` waits unless it is told.
@@ -88,6 +89,13 @@ pub(super) enum Action {
     },
     /// ALIAS: give it up
     Unalias { alias: String },
+    /// on|off|suspend|resume: use multicast bearers or not; act as if the network suspended them
+    Bearer { switch: Switch },
+    /// [ID]...: report the MBMS service areas that the radio is in now
+    Areas {
+        #[arg(value_delimiter = ',')]
+        areas: Vec<u16>,
+    },
 }
 
 /// What an `expect` waits for.

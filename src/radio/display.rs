@@ -162,7 +162,7 @@ impl Display {
         };
         let (user, cause, by) = (get("user"), get("cause"), around(" by ", &line["by"], ""));
         let words = match get("type").as_str() {
-            "media" | "bearer-priority" => return None,
+            "media" | "bearer-priority" | "suspension-reporting" => return None,
             "connected" => format!("connected to {} as {user}", get("server")),
             "disconnected" => format!("{}; connecting again", get("detail")),
             "error" => format!("error: {}", get("detail")),
@@ -207,6 +207,20 @@ impl Display {
                 get("callee"),
                 get("state"),
             ),
+            "bearer-announced" => format!("bearer {} is announced", get("tmgi")),
+            "bearer-withdrawn" => format!("bearer {} is withdrawn", get("tmgi")),
+            "bearer-suspension" => {
+                let state = if line["suspended"] == true { "suspended" } else { "resumed" };
+                format!("bearer {} is {state}", get("tmgi"))
+            }
+            "listening" => {
+                let loss = line["loss"].as_f64().map(|it| format!(", {:.1} % lost", 100.0 * it));
+                format!("listening to bearer {}{}", get("tmgi"), loss.unwrap_or_default())
+            }
+            "not-listening" => {
+                let detail = around(": ", &line["detail"], "");
+                format!("not listening to bearer {} ({cause}){detail}", get("tmgi"))
+            }
             "private-call-ended" => format!("[call {}] ended ({cause})", get("id")),
             kind => return Some(format!("{kind} {}", self.plain(line))),
         };

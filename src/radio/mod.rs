@@ -3,6 +3,7 @@
 mod access;
 mod actions;
 mod audio;
+mod bearers;
 mod command;
 mod display;
 mod script;
@@ -39,6 +40,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "[IP:]PORT", value_parser = local_address)]
     audio_out: Option<SocketAddr>,
     #[command(flatten)]
+    bearers: bearers::Bearers,
+    #[command(flatten)]
     access: access::Args,
 }
 
@@ -58,7 +61,8 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
         let (access, _loan) = Access::obtain(&args.access)?;
         let mut radio = None;
         let work = async {
-            let radio = radio.insert(Radio::switch_on(access, audio, args.json).await?);
+            let radio = radio
+                .insert(Radio::switch_on(access, audio, args.bearers.clone(), args.json).await?);
             for group in &args.join {
                 radio.join(group).await?;
             }

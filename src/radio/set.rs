@@ -10,6 +10,7 @@ use serde_json::json;
 
 use super::access::Access;
 use super::audio::Audio;
+use super::bearers::{self, Bearers};
 use super::display::{self, Display};
 use crate::client::model::{CallState, LegView, PrivateCall};
 use crate::client::{
@@ -61,6 +62,7 @@ impl Link {
 pub(super) struct Radio {
     pub(super) client: Client,
     pub(super) display: Display,
+    pub(super) bearers: Bearers,
     /// The last is the selected one.
     pub(super) calls: Vec<Call>,
     /// Those that ring or go on.
@@ -77,11 +79,18 @@ pub(super) struct Radio {
 }
 
 impl Radio {
-    pub(super) async fn switch_on(access: Access, audio: Audio, json: bool) -> Result<Self> {
+    pub(super) async fn switch_on(
+        access: Access,
+        audio: Audio,
+        bearers: Bearers,
+        json: bool,
+    ) -> Result<Self> {
         let (client, inbox) = access.connect().await?;
+        bearers.set_up(&client).await?;
         let mut radio = Self {
             display: Display::new(client.domain(), json),
             client,
+            bearers,
             calls: Vec::new(),
             private_calls: BTreeMap::new(),
             proposals: Vec::new(),
@@ -117,6 +126,9 @@ impl Radio {
                 News::Lost(why) => self.lose(why)?,
                 News::Back(client, inbox) => {
                     (self.client, self.link) = (client, Link::Up(inbox));
+                    if let Err(error) = self.bearers.set_up(&self.client).await {
+                        self.display.warn(format!("staying on unicast: {error}"))?;
+                    }
                     self.settle_in().await?;
                 }
             },
@@ -206,6 +218,9 @@ impl Radio {
             Incoming::Event(event) => {
                 self.display.show(json!(event))?;
                 self.follow(event).await
+            }
+            Incoming::Bearer { tmgi, reception } => {
+                self.display.show(bearers::line(tmgi, &reception))
             }
             Incoming::UnknownEvent(event) => self.display.show(event),
             Incoming::Floor { leg, change } => {
