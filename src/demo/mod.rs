@@ -12,7 +12,7 @@ use mcx_dataplane::wire::floor::RevokeCause;
 
 use self::story::{Cast, Cue, ORGANISATION, STORY};
 use crate::child;
-use crate::load::{self, Event, Fleet, Observer, Plan, RadioId, Stop};
+use crate::load::{Event, Fleet, Length, Observer, Plan, RadioId, Stop};
 
 /// A longer demo tells the story several times, so that nobody talks until T2 cuts them off.
 const LONGEST_TELLING: Duration = Duration::from_secs(30);
@@ -20,8 +20,8 @@ const LONGEST_TELLING: Duration = Duration::from_secs(30);
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// How long the story takes
-    #[arg(long, default_value = "10s", value_parser = load::parse_duration)]
-    duration: Duration,
+    #[arg(long, default_value = "10s")]
+    duration: Length,
     #[command(flatten)]
     router: child::Options,
 }
@@ -47,14 +47,14 @@ fn present(args: &Args, stop: &Stop) -> Result<ExitCode> {
         writeln!(out, "  {group:<16}{}", users.join(", "))?;
     }
 
-    let tellings = args.duration.as_millis().div_ceil(LONGEST_TELLING.as_millis()) as u32;
+    let tellings = args.duration.0.as_millis().div_ceil(LONGEST_TELLING.as_millis()) as u32;
     let mut weight_left = tellings * STORY.iter().map(|scene| scene.weight).sum::<u32>();
     let start = Instant::now();
     for scene in (0..tellings).flat_map(|_| STORY).take_while(|_| !stop.is_requested()) {
         writeln!(out, "\n{}", scene.title)?;
         scene.cue.give(&admin)?;
         let scene_start = start.elapsed();
-        let length = args.duration.saturating_sub(scene_start) * scene.weight / weight_left;
+        let length = args.duration.0.saturating_sub(scene_start) * scene.weight / weight_left;
         weight_left -= scene.weight;
         let mut narrator = Narrator { plan: &cast.plan, scene_start, alarmed: BTreeSet::new() };
         fleet.play(cast.script(scene, length), &mut narrator)?;

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use mcx_control::model::Repair;
 use serde_json::json;
 
 use crate::admin::Admin;
-use crate::load::{self, Call, Plan, RadioId, Turn};
+use crate::load::{self, Block, Call, Conditions, Manner, Plan, RadioId, Share, Step, Turn};
 
 /// Groups, with each member's floor priority.
 pub(super) const ORGANISATION: &[(&str, &[(&str, u8)])] = &[
@@ -14,6 +15,15 @@ pub(super) const ORGANISATION: &[(&str, &[(&str, u8)])] = &[
     ("police-central", &[("sergeant", 100), ("patrol-11", 0), ("patrol-12", 0), ("traffic-4", 0)]),
     ("ambulance", &[("triage", 100), ("medic-3", 0), ("medic-5", 0), ("air-1", 0)]),
 ];
+
+/// The place in the organisation of the group that listens on a bearer.
+const ON_BEARER: usize = 2;
+const BEARER: Conditions = Conditions {
+    loss: Some(Share(0.05)),
+    burst: None,
+    fec: Some(Block(4, Repair::Count(2))),
+    fec_delay: None,
+};
 
 const TEMPLATE: &str = "major-incident";
 const REGROUP: &str = "warehouse-fire";
@@ -27,6 +37,7 @@ pub(super) enum Cue {
     Regroup,
     Alert,
     AllClear,
+    Nothing,
 }
 
 pub(super) struct Scene {
@@ -64,6 +75,13 @@ pub(super) const STORY: &[Scene] = &[
         weight: 2,
         presses: &[(0, "fire-chief", 80), (20, "patrol-12", 80)],
     },
+    Scene {
+        title: "The ambulance crews share one copy on a multicast bearer, tunnelled on loopback. \
+                Each loses 5% of it on purpose, and FEC repairs that.",
+        cue: Cue::Nothing,
+        weight: 2,
+        presses: &[(0, "medic-3", 100)],
+    },
 ];
 
 impl Cue {
@@ -79,6 +97,7 @@ impl Cue {
                 post("regroups", json!({"id": REGROUP, "template": TEMPLATE, "groups": REGROUPED}))?
             }
             Self::Alert => post("alerts", json!({"user": IN_DANGER, "group": REGROUPED[0]}))?,
+            Self::Nothing => {}
             Self::AllClear => {
                 let alert = admin.delete(&["alerts", IN_DANGER]);
                 admin.delete(&["regroups", REGROUP]).and(alert)?;
@@ -105,7 +124,9 @@ impl Cast {
             let members = members.iter().map(|&(user, priority)| (user.to_owned(), priority));
             plan.add_group(group.to_owned(), members)
         };
-        let calls = ORGANISATION.iter().map(add_group).collect();
+        let calls: Vec<_> = ORGANISATION.iter().map(add_group).collect();
+        plan.conditions = BEARER;
+        plan.put_on_bearer(&calls[ON_BEARER]);
         Self { plan, calls }
     }
 
@@ -121,11 +142,12 @@ impl Cast {
     }
 
     /// The turns of a scene that is to last `length`.
-    pub(super) fn script(&self, scene: &Scene, length: Duration) -> impl Iterator<Item = Turn> {
+    pub(super) fn script(&self, scene: &Scene, length: Duration) -> impl Iterator<Item = Step> {
         scene.presses.iter().filter_map(move |&(at, user, share)| {
             let frames = load::frames_in(length * share / 100).max(1);
             let (talker, call) = self.find(user, scene)?;
-            Some(Turn { at: length * at / 100, talker, call, frames, patient: true })
+            let (at, visitors) = (length * at / 100, Call::default());
+            Some(Step::Press(Turn { at, talker, call, visitors, frames, manner: Manner::Patient }))
         })
     }
 

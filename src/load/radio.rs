@@ -9,7 +9,7 @@ use mcx_dataplane::wire::floor::{self, Field, Indicator, Kind, Message, RevokeCa
 
 use super::frame::{self, BurstId, FRAME_TIME, Frame};
 use super::ledger::Ledger;
-use super::script::{LEAD, RadioId, Turn};
+use super::script::{LEAD, Manner, RadioId, Turn};
 
 /// T100 and T101: how soon a Release or Request without an answer is sent again.
 const REPEAT: Duration = Duration::from_millis(500);
@@ -18,6 +18,8 @@ const RELEASES: u8 = 3;
 /// A Release that overtook the last frame would cost that frame, and no network promises order
 /// between two ports. So a talker waits this long at most for somebody to hear the frame.
 const TAIL: Duration = Duration::from_secs(1);
+/// The same for a pre-empted talker, whose last frames may rightly never be heard.
+const PREEMPTED_TAIL: Duration = Duration::from_millis(200);
 const TAIL_CHECK: Duration = Duration::from_millis(1);
 
 /// Which of a radio's two flows a datagram belongs to.
@@ -57,7 +59,7 @@ enum State {
     Listening,
     Requesting { repeat_at: Duration, position: Option<u8> },
     Talking { burst: BurstId, spoken: u32, due: Duration, granted: Duration },
-    Finishing { burst: BurstId, check_at: Duration, give_up: Duration },
+    Finishing { burst: BurstId, check_at: Duration, give_up: Duration, preempted: bool },
     Releasing { repeat_at: Duration, left: u8 },
 }
 
@@ -98,7 +100,7 @@ impl Radio {
             State::Requesting { .. } => self.state = releasing(now),
             State::Talking { burst, spoken: so_far, .. } => {
                 spoken = so_far;
-                self.state = finishing(burst, now);
+                self.state = finishing(burst, now, false);
             }
             _ => {}
         }
@@ -116,21 +118,24 @@ impl Radio {
                 self.serial = self.serial.wrapping_add(1);
                 around.send(self.id, Channel::Media, &frame.encode());
                 around.ledger().sent(burst);
-                around.ledger().send_delay.record(due.max(granted), now);
+                around.ledger().latencies.send_delay.record(due.max(granted), now);
                 match self.turns.pop_front_if(|turn| turn.frames <= spoken + 1) {
-                    Some(_) => finishing(burst, now),
+                    Some(_) => finishing(burst, now, false),
                     None => {
                         State::Talking { burst, spoken: spoken + 1, due: due + FRAME_TIME, granted }
                     }
                 }
             }
-            State::Finishing { burst, give_up, .. } => {
+            State::Finishing { burst, give_up, preempted, .. } => {
                 if around.ledger().is_through(burst) || now >= give_up {
+                    if preempted {
+                        around.ledger().write_off(burst);
+                    }
                     let heard_by = around.ledger().audience(burst);
                     around.notice(self.id, Event::Released { heard_by });
                     releasing(now)
                 } else {
-                    State::Finishing { burst, check_at: now + TAIL_CHECK, give_up }
+                    State::Finishing { burst, check_at: now + TAIL_CHECK, give_up, preempted }
                 }
             }
             State::Releasing { left: 0, .. } => State::Listening,
@@ -154,9 +159,12 @@ impl Radio {
         }
         match (self.state, message.kind, self.turns.front()) {
             (State::Requesting { position, .. }, Kind::Granted, Some(turn)) => {
-                let waited_its_turn = turn.patient && position.is_some();
+                let waited_its_turn = turn.manner == Manner::Patient && position.is_some();
                 if !waited_its_turn {
-                    around.ledger().floor_access.record(turn.at, arrival);
+                    around.ledger().latencies.floor_access.record(turn.at, arrival);
+                }
+                if turn.manner == Manner::Urgent {
+                    around.ledger().latencies.emergency_floor_access.record(turn.at, arrival);
                 }
                 let due = LEAD + if waited_its_turn { arrival } else { turn.at };
                 let burst = around.ledger().open(turn, due, arrival);
@@ -173,12 +181,13 @@ impl Radio {
             (State::Requesting { .. }, Kind::Deny, _) => around.notice(self.id, Event::Denied),
             (State::Talking { burst, spoken, .. }, Kind::Revoke, Some(turn)) => {
                 let cause = RevokeCause::from_code(message.cause().unwrap_or_default());
-                if cause == RevokeCause::Preempted && turn.patient {
+                let preempted = cause == RevokeCause::Preempted && turn.manner == Manner::Patient;
+                if preempted {
                     around.ledger().excuse(turn, spoken);
                 }
                 around.notice(self.id, Event::Revoked(cause));
                 self.turns.pop_front();
-                self.state = finishing(burst, arrival);
+                self.state = finishing(burst, arrival, preempted);
             }
             (State::Releasing { left: ..RELEASES, .. }, Kind::Ack, _) => {
                 self.state = State::Listening;
@@ -218,8 +227,9 @@ fn is_emergency(bits: Indicator) -> bool {
     bits.contains(Indicator::EMERGENCY)
 }
 
-fn finishing(burst: BurstId, now: Duration) -> State {
-    State::Finishing { burst, check_at: now + TAIL_CHECK, give_up: now + TAIL }
+fn finishing(burst: BurstId, now: Duration, preempted: bool) -> State {
+    let give_up = now + if preempted { PREEMPTED_TAIL } else { TAIL };
+    State::Finishing { burst, check_at: now + TAIL_CHECK, give_up, preempted }
 }
 
 fn releasing(now: Duration) -> State {

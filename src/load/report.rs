@@ -1,7 +1,6 @@
-//! The result of a run, as JSON or as a table.
+//! The result of a run, as its JSON has it.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -9,16 +8,25 @@ use indicatif::HumanCount;
 use mcx_dataplane::Summary;
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Counts, Delays};
+use super::capacity::Capacity;
+use super::delays::{Delays, Latencies};
+use super::ledger::{BearerCounts, Counts, Ledger};
+use super::limits::{Kpi, Limits};
 use super::radio::Event;
+use super::script::Cue;
+use super::timeline::Interval;
+use super::units::Share;
 
 /// A frame sent later than this is late.
-const LATE: Duration = Duration::from_millis(5);
+pub(super) const LATE: Duration = Duration::from_millis(5);
 
 #[derive(Serialize)]
 pub(crate) struct Report {
+    pub(super) title: String,
+    pub(super) seed: u64,
     pub(super) groups: usize,
     pub(super) radios: usize,
+    pub(super) quic_radios: usize,
     pub(super) duration_s: f64,
     pub(super) interrupted: bool,
     #[serde(flatten)]
@@ -26,21 +34,85 @@ pub(crate) struct Report {
     pub(super) lost: u64,
     /// The part of `lost` that was never sent, for want of the floor.
     pub(super) unsent: u64,
-    pub(super) mouth_to_ear: Summary,
-    pub(super) floor_access: Summary,
+    /// The part of `lost` that the generator dropped on purpose, and FEC did not restore.
+    pub(super) injected: u64,
+    pub(super) multicast: Option<Multicast>,
+    #[serde(flatten)]
+    pub(super) latencies: Latencies,
     pub(super) floor: FloorCounts,
+    pub(super) requests: Requests,
     pub(super) generator: Generator,
     /// `None` if the router no longer answered.
     pub(super) router: Option<RouterStats>,
+    pub(super) ts_22179: Vec<Kpi>,
+    /// Why the run failed, in words. It passed if there are none.
+    pub(super) failures: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) capacity: Option<Capacity>,
+    #[serde(skip)]
+    pub(super) intervals: Vec<Interval>,
+}
+
+/// What was asked of the API while the radios talked.
+#[derive(Clone, Default, Serialize)]
+pub(super) struct Requests {
+    pub(super) made: BTreeMap<&'static str, u64>,
+    pub(super) failed: u64,
+    pub(super) first_error: Option<String>,
+}
+
+impl Requests {
+    pub(super) fn count(&mut self, cue: &Cue, outcome: anyhow::Result<()>) {
+        let kind = match cue {
+            Cue::Join(_) => "joins",
+            Cue::Leave(_) => "leaves",
+            Cue::Alert(_) => "alerts",
+            Cue::Regroup(_) => "regroups",
+            Cue::CancelAlert(_) | Cue::CancelRegroup(_) => "cancellations",
+        };
+        *self.made.entry(kind).or_default() += 1;
+        if let Err(error) = outcome {
+            self.failed += 1;
+            self.first_error.get_or_insert_with(|| format!("{error:#}"));
+        }
+    }
+}
+
+/// What the listeners on bearers lost and got back, and what the router was spared.
+#[derive(Serialize)]
+pub(super) struct Multicast {
+    pub(super) radios: usize,
+    #[serde(flatten)]
+    pub(super) counts: BearerCounts,
+    pub(super) loss_before_repair: f64,
+    pub(super) loss_after_repair: f64,
+    repair_delay: Summary,
+    /// Unicast copies that were not needed, less all that was sent on the bearers.
+    pub(super) packets_saved: Option<i64>,
+}
+
+impl Multicast {
+    pub(super) fn of(radios: usize, ledger: &Ledger, router: Option<&RouterStats>) -> Self {
+        let counts = ledger.bearer;
+        let net = |packets: Packets| packets.saved.wrapping_sub(packets.multicast) as i64;
+        Self {
+            radios,
+            counts,
+            loss_before_repair: Share::of(counts.dropped, counts.carried).0,
+            loss_after_repair: Share::of(counts.unrepaired(), counts.carried).0,
+            repair_delay: ledger.latencies.repair_delay.summary(),
+            packets_saved: router.map(|router| net(router.packets)),
+        }
+    }
 }
 
 /// The router's answers to the talkers.
 #[derive(Clone, Copy, Default, Serialize)]
 pub(super) struct FloorCounts {
-    granted: u64,
-    queued: u64,
-    denied: u64,
-    revoked: u64,
+    pub(super) granted: u64,
+    pub(super) queued: u64,
+    pub(super) denied: u64,
+    pub(super) revoked: u64,
 }
 
 impl FloorCounts {
@@ -58,11 +130,11 @@ impl FloorCounts {
 /// How well the generator itself kept up.
 #[derive(Serialize)]
 pub(super) struct Generator {
-    bottleneck: bool,
-    late_sends: u64,
-    send_errors: u64,
-    socket_drops: u64,
-    send_delay: Summary,
+    pub(super) bottleneck: bool,
+    pub(super) late_sends: u64,
+    pub(super) send_errors: u64,
+    pub(super) socket_drops: u64,
+    pub(super) send_delay: Summary,
 }
 
 impl Generator {
@@ -80,20 +152,31 @@ pub(crate) struct RouterStats {
     pub(crate) io: String,
     #[serde(default)]
     pub(crate) io_reason: String,
-    drops: BTreeMap<String, u64>,
-    latency: RouterLatency,
+    pub(super) drops: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub(super) packets: Packets,
+    pub(super) latency: RouterLatency,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct Packets {
+    pub(super) multicast: u64,
+    pub(super) saved: u64,
 }
 
 /// Percentiles cannot be subtracted, so these count from the router's start.
 #[derive(Deserialize, Serialize)]
-struct RouterLatency {
-    forward: Summary,
-    floor_access: Summary,
+pub(super) struct RouterLatency {
+    pub(super) forward: Summary,
+    pub(super) floor_access: Summary,
 }
 
 impl RouterStats {
-    /// Keeps only the drops that came after `before`.
+    /// Keeps only the drops and packets that came after `before`.
     pub(super) fn since(mut self, before: &Self) -> Self {
+        self.packets.multicast = self.packets.multicast.saturating_sub(before.packets.multicast);
+        self.packets.saved = self.packets.saved.saturating_sub(before.packets.saved);
         self.drops.retain(|reason, count| {
             *count = count.saturating_sub(before.drops.get(reason).copied().unwrap_or_default());
             *count > 0
@@ -103,10 +186,10 @@ impl RouterStats {
 }
 
 impl Report {
-    fn faults(&self) -> [(&'static str, u64); 5] {
+    pub(super) fn faults(&self) -> [(&'static str, u64); 5] {
         let Counts { damaged, duplicated, reordered, cross_talk, .. } = self.counts;
         [
-            ("lost", self.lost),
+            ("lost", self.lost - self.injected),
             ("damaged", damaged),
             ("duplicated", duplicated),
             ("reordered", reordered),
@@ -114,92 +197,23 @@ impl Report {
         ]
     }
 
-    fn is_clean(&self) -> bool {
-        self.faults().iter().all(|&(_, count)| count == 0)
+    pub(super) fn held_to(mut self, limits: Limits) -> Self {
+        let [lost, others @ ..] = self.faults();
+        let is_too_much =
+            Share::of(lost.1, self.counts.expected) > limits.max_loss.unwrap_or_default();
+        let faults = is_too_much.then_some(lost).into_iter().chain(others);
+        let faults = faults.chain([("failed requests", self.requests.failed)]);
+        let faults = faults.filter(|fault| fault.1 > 0).map(|fault| list([fault]));
+        self.failures = faults.chain(limits.exceeded(&self.latencies)).collect();
+        self
     }
 
     pub(crate) fn exit_code(&self) -> ExitCode {
-        if self.is_clean() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
-    }
-
-    fn write_latencies(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut row = |name: &str, cells: [String; 5]| {
-            write!(f, "{name:<24}")?;
-            cells.iter().try_for_each(|cell| write!(f, "{cell:>11}"))?;
-            writeln!(f)
-        };
-        row("Latency (µs)", ["count", "p50", "p99", "p99.9", "max"].map(String::from))?;
-        let router = self.router.as_ref().map(|router| &router.latency);
-        for (name, summary) in [
-            ("mouth to ear", Some(self.mouth_to_ear)),
-            ("floor access", Some(self.floor_access)),
-            ("router: forward", router.map(|latency| latency.forward)),
-            ("router: floor access", router.map(|latency| latency.floor_access)),
-            ("generator: send delay", Some(self.generator.send_delay)),
-        ] {
-            let Some(Summary { count, p50_us, p99_us, p999_us, max_us, .. }) = summary else {
-                continue;
-            };
-            let figures = [count, p50_us, p99_us, p999_us, max_us];
-            row(name, figures.map(|figure| HumanCount(figure).to_string()))?;
-        }
-        Ok(())
-    }
-
-    fn write_verdict(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.interrupted {
-            writeln!(f, "Interrupted: the figures cover what was sent until then.")?;
-        }
-        if self.unsent > 0 {
-            let unsent = HumanCount(self.unsent);
-            writeln!(
-                f,
-                "{unsent} of the lost were never sent: the talker did not have the floor."
-            )?;
-        }
-        let Generator { late_sends, send_errors, socket_drops, send_delay, .. } = self.generator;
-        if self.generator.bottleneck {
-            writeln!(
-                f,
-                "The generator was a bottleneck, so these figures understate the router: it sent \
-                 {late_sends} of {} frames over {LATE:?} late, failed to send {send_errors} \
-                 packets, and dropped {socket_drops} at its own sockets.",
-                send_delay.count
-            )?;
-        }
-        if self.is_clean() {
-            writeln!(f, "OK: every packet arrived once, whole and in order.")
-        } else {
-            writeln!(f, "FAILED: {}.", list(self.faults().into_iter().filter(|fault| fault.1 > 0)))
-        }
+        if self.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
     }
 }
 
-fn list<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> String {
+pub(super) fn list<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> String {
     let items = counts.into_iter().map(|(name, count)| format!("{} {name}", HumanCount(count)));
     items.collect::<Vec<_>>().join(", ")
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { groups, radios, duration_s, counts, .. } = self;
-        let FloorCounts { granted, queued, denied, revoked } = self.floor;
-        let plural = if *groups == 1 { "" } else { "s" };
-        writeln!(f, "Run      {radios} radios in {groups} group{plural}, {duration_s:.1} s")?;
-        let packets = [("expected", counts.expected), ("delivered", counts.delivered)];
-        writeln!(f, "Packets  {}", list(packets))?;
-        writeln!(f, "Faults   {}", list(self.faults()))?;
-        let floor =
-            [("granted", granted), ("queued", queued), ("denied", denied), ("revoked", revoked)];
-        writeln!(f, "Floor    {}", list(floor))?;
-        if let Some(RouterStats { io, drops, .. }) = &self.router {
-            let drops = list(drops.iter().map(|(reason, &count)| (reason.as_str(), count)));
-            let drops = if drops.is_empty() { "none" } else { &drops };
-            writeln!(f, "Router   {io} back end; drops: {drops}")?;
-        }
-        writeln!(f)?;
-        self.write_latencies(f)?;
-        writeln!(f)?;
-        self.write_verdict(f)
-    }
 }

@@ -1,6 +1,11 @@
-//! What the radios are told to do: who talks when, and who should hear it.
+//! What the radios and their dispatcher are told to do: who talks when, and who should hear it.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::iter::{self, Peekable};
 use std::rc::Rc;
+use std::slice;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::frame::FRAME_TIME;
@@ -9,7 +14,7 @@ use super::frame::FRAME_TIME;
 pub(super) const LEAD: Duration = Duration::from_millis(10);
 
 /// A radio, by its place in the [`Plan`](super::Plan).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct RadioId(pub(crate) u32);
 
 impl RadioId {
@@ -21,18 +26,30 @@ impl RadioId {
 /// The radios of one call, in ascending order.
 pub(crate) type Call = Rc<[RadioId]>;
 
-/// One press of the key. A script is any iterator of these, in order of time.
-#[derive(Clone, Debug)]
+/// How a talker takes a wait for the floor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Manner {
+    /// The speech keeps its schedule, and any wait counts as latency.
+    Punctual,
+    /// Waits for its turn in the queue and only then speaks, as a person does. It also gives way
+    /// when it is pre-empted.
+    Patient,
+    /// Punctual, and in an emergency.
+    Urgent,
+}
+
+/// One press of the key.
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Turn {
     /// When the key is pressed, from the start of the script.
     pub(crate) at: Duration,
     pub(crate) talker: RadioId,
     /// The talker, and all who must hear it.
     pub(crate) call: Call,
+    /// Radios that must hear it only while they are in the call.
+    pub(crate) visitors: Call,
     pub(crate) frames: u32,
-    /// A patient talker waits for its turn in the queue and only then speaks, as a person does.
-    /// Otherwise the speech keeps its schedule, and any wait counts as latency.
-    pub(crate) patient: bool,
+    pub(crate) manner: Manner,
 }
 
 impl Turn {
@@ -46,41 +63,65 @@ impl Turn {
     }
 }
 
+/// A request to the router's API while the radios talk.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Cue {
+    Join(RadioId),
+    Leave(RadioId),
+    Alert(RadioId),
+    CancelAlert(RadioId),
+    /// Of the groups of these radios.
+    Regroup(Arc<[RadioId]>),
+    CancelRegroup(Arc<[RadioId]>),
+}
+
+impl Cue {
+    /// The request waits until these radios are quiet, and their next turns wait for its answer.
+    pub(super) fn radios(&self) -> &[RadioId] {
+        match self {
+            Self::Join(it) | Self::Leave(it) | Self::Alert(it) | Self::CancelAlert(it) => {
+                slice::from_ref(it)
+            }
+            Self::Regroup(radios) | Self::CancelRegroup(radios) => radios,
+        }
+    }
+}
+
+/// A script is any iterator of these, in order of time.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Step {
+    Press(Turn),
+    Give(Duration, Cue),
+    /// A visitor is about to leave, and so is owed no more frames.
+    Excuse(Duration, RadioId),
+}
+
+impl Step {
+    pub(super) fn at(&self) -> Duration {
+        match *self {
+            Self::Press(Turn { at, .. }) | Self::Give(at, _) | Self::Excuse(at, _) => at,
+        }
+    }
+}
+
+pub(super) type Script = Box<dyn Iterator<Item = Step>>;
+
 /// How many whole frames fit in `time`.
 pub(crate) fn frames_in(time: Duration) -> u32 {
     u32::try_from(time.as_nanos() / FRAME_TIME.as_nanos()).unwrap_or(u32::MAX)
 }
 
-/// Keeps every call busy for `duration`: its radios talk one after another, with no pause.
-pub(super) fn round_robin(
-    calls: &[Call],
-    turn: Duration,
-    duration: Duration,
-) -> impl Iterator<Item = Turn> {
-    let (per_turn, total) = (frames_in(turn), frames_in(duration));
-    (0..total).step_by(per_turn as usize).enumerate().flat_map(move |(round, first)| {
-        calls.iter().zip(0..).map(move |(call, place)| Turn {
-            // Real calls are not in step, so spread them over one frame time.
-            at: FRAME_TIME * first + FRAME_TIME * place / calls.len() as u32,
-            talker: call[round % call.len()],
-            call: call.clone(),
-            frames: per_turn.min(total - first),
-            patient: false,
-        })
+/// Many scripts as one. It is made as it is played, so a long run takes no more memory.
+pub(super) fn merge(scripts: Vec<Script>) -> impl Iterator<Item = Step> {
+    let mut scripts: Vec<_> = scripts.into_iter().map(Iterator::peekable).collect();
+    let next = |(place, script): (usize, &mut Peekable<Script>)| {
+        script.peek().map(|step| Reverse((step.at(), place)))
+    };
+    let mut due: BinaryHeap<_> = scripts.iter_mut().enumerate().filter_map(next).collect();
+    iter::from_fn(move || {
+        let Reverse((_, place)) = due.pop()?;
+        let step = scripts[place].next();
+        due.extend(next((place, &mut scripts[place])));
+        step
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn radios_take_turns_without_a_pause_until_the_time_is_up() {
-        let calls = [[0, 1], [2, 3]].map(|call| Call::from(call.map(RadioId)));
-        let turns = round_robin(&calls, Duration::from_secs(1), Duration::from_millis(2500));
-        let turns: Vec<_> = turns.map(|t| (t.at.as_millis(), t.talker.0, t.frames)).collect();
-        let expected =
-            [(0, 0, 50), (10, 2, 50), (1000, 1, 50), (1010, 3, 50), (2000, 0, 25), (2010, 2, 25)];
-        assert_eq!(turns, expected);
-    }
 }

@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use ureq::http::StatusCode;
 
+use super::multicast::{Bearer, Conditions};
 use super::script::{Call, RadioId};
 use super::stop::Stop;
 use super::udp::{Ports, Sockets};
@@ -18,6 +19,10 @@ use crate::admin::{self, Admin, CONNECTIONS};
 pub(crate) struct Plan {
     groups: Vec<Group>,
     members: Vec<Member>,
+    pub(super) bearers: Vec<Bearer>,
+    pub(crate) conditions: Conditions,
+    /// Decides which packets are lost on purpose.
+    pub(crate) seed: u64,
 }
 
 struct Group {
@@ -30,6 +35,16 @@ struct Member {
     user: String,
     group: usize,
     priority: u8,
+    role: Role,
+}
+
+/// How a radio is in its call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Udp,
+    Quic,
+    /// By UDP, when the script says so. It only listens.
+    Visitor,
 }
 
 impl Plan {
@@ -42,12 +57,38 @@ impl Plan {
         let mut radios = Vec::new();
         for (user, priority) in members {
             let id = RadioId(self.members.len() as u32);
-            self.members.push(Member { id, user, group: self.groups.len(), priority });
+            self.members.push(Member {
+                id,
+                user,
+                group: self.groups.len(),
+                priority,
+                role: Role::Udp,
+            });
             radios.push(id);
         }
         let call = Call::from(&radios[..]);
         self.groups.push(Group { name, radios });
         call
+    }
+
+    /// Pins a group to a bearer, on which these radios of it listen.
+    pub(crate) fn put_on_bearer(&mut self, listeners: &[RadioId]) {
+        if let Some(&first) = listeners.first() {
+            let group = self.names(first).0.to_owned();
+            Bearer::pin(&mut self.bearers, group, listeners.to_vec());
+        }
+    }
+
+    pub(super) fn cast(&mut self, radio: RadioId, role: Role) {
+        self.members[radio.index()].role = role;
+    }
+
+    pub(super) fn role(&self, radio: RadioId) -> Role {
+        self.members[radio.index()].role
+    }
+
+    pub(super) fn all(&self, role: Role) -> Vec<RadioId> {
+        self.members.iter().filter(|member| member.role == role).map(|member| member.id).collect()
     }
 
     /// A radio's group and user.
@@ -68,18 +109,24 @@ impl Plan {
 /// What may exist on the router because of us. Dropping it removes that.
 pub(super) struct Created<'a> {
     admin: &'a Admin,
+    bearers: Mutex<Vec<&'a str>>,
     groups: Mutex<Vec<&'a str>>,
     users: Mutex<Vec<&'a str>>,
 }
 
-/// Creates all of `plan` and connects each radio to its leg. On an error nothing is left.
+/// Creates all of `plan` and connects each UDP radio to its leg. On an error nothing is left.
 pub(super) fn create<'a>(
     admin: &'a Admin,
     plan: &'a Plan,
     sockets: &Sockets,
     stop: &Stop,
 ) -> Result<Created<'a>> {
-    let created = Created { admin, groups: Mutex::default(), users: Mutex::default() };
+    let created = Created {
+        admin,
+        bearers: Mutex::default(),
+        groups: Mutex::default(),
+        users: Mutex::default(),
+    };
     // A name is noted first, since a request can take effect and still go unanswered.
     let put = |noted: &Mutex<Vec<&'a str>>, kind, name: &'a str, body| {
         ensure!(!stop.is_requested(), "interrupted during set-up");
@@ -93,20 +140,35 @@ pub(super) fn create<'a>(
             members.map(|member| json!({"user": member.user, "priority": member.priority}));
         put(&created.groups, "groups", &group.name, json!({"members": Vec::from_iter(members)}))
     })?;
-    in_parallel(&plan.members, |member| {
+    in_parallel(&plan.all(Role::Udp), |&radio| {
         ensure!(!stop.is_requested(), "interrupted during set-up");
-        let Ports { media, floor } = sockets.ports(member.id)?;
-        let leg = json!({"user": member.user, "media": media, "floor": floor});
-        let path = ["groups", &plan.groups[member.group].name, "legs"];
-        sockets.connect(member.id, admin.post(&path, &leg)?)
+        let (Ports { media, floor }, (group, user)) = (sockets.ports(radio)?, plan.names(radio));
+        let leg = json!({"user": user, "media": media, "floor": floor});
+        sockets.connect(radio, admin.post(&["groups", group, "legs"], &leg)?)
     })?;
+    for bearer in &plan.bearers {
+        let document = bearer.document(sockets.tunnel()?, plan.conditions);
+        put(&created.bearers, "bearers", &bearer.tmgi, document)?;
+        in_parallel(&bearer.pins, |pin| {
+            let path = ["bearers", &bearer.tmgi, "groups", &pin.group];
+            Ok(admin.put(&path, &json!({"media_port": pin.media_port}))?)
+        })?;
+        let loss = plan.conditions.loss.unwrap_or_default().0;
+        let listeners = Vec::from_iter(bearer.pins.iter().flat_map(|pin| &pin.listeners));
+        in_parallel(&listeners, |&&radio| {
+            ensure!(!stop.is_requested(), "interrupted during set-up");
+            let path = ["bearers", &bearer.tmgi, "listeners", plan.names(radio).1];
+            Ok(admin.put(&path, &json!({"status": "listening", "loss": loss}))?)
+        })?;
+    }
     Ok(created)
 }
 
 impl Created<'_> {
     /// Legs end with their group.
     fn remove(&self) -> Result<()> {
-        for (kind, names) in [("groups", &self.groups), ("users", &self.users)] {
+        let Self { bearers, groups, users, .. } = self;
+        for (kind, names) in [("bearers", bearers), ("groups", groups), ("users", users)] {
             let names = names.lock().unwrap_or_else(PoisonError::into_inner);
             in_parallel(&names, |name| match self.admin.delete(&[kind, name]) {
                 Err(admin::Error::Refused { status: StatusCode::NOT_FOUND, .. }) => Ok(()),
@@ -126,7 +188,7 @@ impl Drop for Created<'_> {
 }
 
 /// Requests made together share the router's disk commits. The first error stops all threads.
-fn in_parallel<'a, T: Sync>(
+pub(super) fn in_parallel<'a, T: Sync>(
     items: &'a [T],
     work: impl Fn(&'a T) -> Result<()> + Sync,
 ) -> Result<()> {

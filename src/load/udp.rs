@@ -24,6 +24,8 @@ const CHANNELS: [Channel; 2] = [Channel::Media, Channel::Floor];
 const SPARE_DESCRIPTORS: u64 = 64;
 /// Sockets read between two looks at the schedule.
 const BATCH: usize = 16;
+/// The tunnel takes the packets of all groups. The kernel may grant less.
+const TUNNEL_BUFFER: usize = 4 << 20;
 
 /// One end of a leg.
 #[derive(Clone, Copy, Deserialize)]
@@ -32,15 +34,23 @@ pub(super) struct Ports {
     pub(super) floor: SocketAddr,
 }
 
+/// Where a datagram came in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Inlet {
+    Radio(RadioId, Channel),
+    /// The end of the bearers' MB2-U tunnel.
+    Tunnel,
+}
+
 pub(super) struct Datagram<'a> {
-    pub(super) radio: RadioId,
-    pub(super) channel: Channel,
+    pub(super) inlet: Inlet,
     pub(super) bytes: &'a [u8],
     /// How long it lay in the socket.
     pub(super) age: Duration,
 }
 
 pub(super) struct Sockets {
+    /// Those of each radio, and last the tunnel's.
     sockets: Vec<UdpSocket>,
     poll: Poll,
     events: Events,
@@ -51,15 +61,24 @@ pub(super) struct Sockets {
     pub(super) send_errors: u64,
 }
 
-/// The local address that the route to one of `router`'s addresses starts from. Sends nothing.
-pub(super) fn address_towards(router: impl Iterator<Item = SocketAddr>) -> Result<IpAddr> {
+/// One of `router`'s addresses, after the local one that the route to it starts from. Sends nothing.
+pub(super) fn route_to(router: impl Iterator<Item = SocketAddr>) -> Result<(IpAddr, IpAddr)> {
     // A name such as localhost has both versions, and a router serves IPv4 unless told otherwise.
     let router = router.min_by_key(SocketAddr::is_ipv6).context("the API's host has no address")?;
     let any: IpAddr =
         if router.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let probe = UdpSocket::bind((any, 0).into())?;
     probe.connect(router).with_context(|| format!("no route to {}", router.ip()))?;
-    Ok(probe.local_addr()?.ip())
+    Ok((probe.local_addr()?.ip(), router.ip()))
+}
+
+/// How many radios this host has ports and descriptors for, with a tenth left to other programs.
+pub(super) fn most_radios() -> u64 {
+    let range = fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
+    let ends: Vec<u64> = range.split_whitespace().flat_map(str::parse).collect();
+    let ports = if let [low, high] = ends[..] { high.saturating_sub(low) } else { u64::MAX };
+    let descriptors = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
+    ports.min(descriptors.saturating_sub(SPARE_DESCRIPTORS)) / 10 * 9 / CHANNELS.len() as u64
 }
 
 fn raise_descriptor_limit(radios: usize) -> Result<()> {
@@ -91,8 +110,11 @@ impl Sockets {
             poll.registry().register(&mut socket, Token(place), Interest::READABLE)?;
             Ok(socket)
         };
+        let tunnel = radios * CHANNELS.len();
+        let sockets: Vec<_> = (0..=tunnel).map(open).collect::<Result<_>>()?;
+        setsockopt(&sockets[tunnel], sockopt::RcvBuf, &TUNNEL_BUFFER)?;
         Ok(Self {
-            sockets: (0..radios * CHANNELS.len()).map(open).collect::<Result<_>>()?,
+            sockets,
             poll,
             events: Events::with_capacity(BATCH),
             readable: Vec::new(),
@@ -103,6 +125,10 @@ impl Sockets {
 
     fn socket(&self, radio: RadioId, channel: Channel) -> &UdpSocket {
         &self.sockets[radio.index() * CHANNELS.len() + channel as usize]
+    }
+
+    pub(super) fn tunnel(&self) -> io::Result<SocketAddr> {
+        self.sockets[self.sockets.len() - 1].local_addr()
     }
 
     pub(super) fn ports(&self, radio: RadioId) -> io::Result<Ports> {
@@ -132,8 +158,12 @@ impl Sockets {
             match self.read(place, buffer) {
                 Ok((len, age)) => {
                     let radio = RadioId((place / CHANNELS.len()) as u32);
-                    let channel = CHANNELS[place % CHANNELS.len()];
-                    return Ok(Some(Datagram { radio, channel, bytes: &buffer[..len], age }));
+                    let inlet = if place + 1 == self.sockets.len() {
+                        Inlet::Tunnel
+                    } else {
+                        Inlet::Radio(radio, CHANNELS[place % CHANNELS.len()])
+                    };
+                    return Ok(Some(Datagram { inlet, bytes: &buffer[..len], age }));
                 }
                 Err(Errno::EAGAIN) => drop(self.readable.pop()),
                 // An ICMP error about an earlier send; reading it has cleared it.
@@ -198,7 +228,8 @@ mod tests {
 
         let mut received = 0;
         while let Some(datagram) = sockets.receive(&mut [0; 16]).unwrap() {
-            assert_eq!((datagram.radio, datagram.bytes), (listener, &b"speech"[..]));
+            assert_eq!(datagram.inlet, Inlet::Radio(listener, Channel::Media));
+            assert_eq!(datagram.bytes, b"speech");
             assert!(datagram.age >= Duration::from_millis(40));
             received += 1;
         }

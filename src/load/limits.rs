@@ -1,0 +1,108 @@
+//! What a run is held to: the user's own thresholds, and the limits of TS 22.179.
+
+use serde::{Deserialize, Serialize};
+
+use super::delays::{Delays, Latencies};
+use super::units::{Share, Time};
+
+type Latency = Time<0, 60_000>;
+
+/// A run that exceeds one of these fails.
+#[derive(Clone, Copy, Debug, Default, clap::Args, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Limits {
+    /// The share of packets that may be lost, beside those lost on purpose [default: 0]
+    #[arg(long, value_name = "SHARE")]
+    pub(super) max_loss: Option<Share>,
+    /// The highest p99 of mouth-to-ear latency [default: none; 20ms with --find-capacity]
+    #[arg(long, value_name = "TIME")]
+    pub(super) max_p99: Option<Latency>,
+    /// The highest p99 of floor access [default: none]
+    #[arg(long, value_name = "TIME")]
+    pub(super) max_access_p99: Option<Latency>,
+}
+
+impl Limits {
+    /// These, and from `others` those that are not set here.
+    pub(super) fn or(self, others: Self) -> Self {
+        Self {
+            max_loss: self.max_loss.or(others.max_loss),
+            max_p99: self.max_p99.or(others.max_p99),
+            max_access_p99: self.max_access_p99.or(others.max_access_p99),
+        }
+    }
+
+    /// The latency limits that were exceeded, in words.
+    pub(super) fn exceeded(self, latencies: &Latencies) -> impl Iterator<Item = String> {
+        [
+            ("mouth-to-ear", self.max_p99, &latencies.mouth_to_ear),
+            ("floor access", self.max_access_p99, &latencies.floor_access),
+        ]
+        .into_iter()
+        .filter_map(|(name, limit, delays)| {
+            let (p99, limit) = (delays.at(0.99), limit?.0.as_micros() as u64);
+            (p99 > limit).then(|| format!("{name} p99 of {} over {}", millis(p99), millis(limit)))
+        })
+    }
+}
+
+pub(super) fn millis(micros: u64) -> String {
+    format!("{} ms", micros as f64 / 1e3)
+}
+
+/// One indicator of TS 22.179 clause 6.15, against the part of it that was measured.
+#[derive(Serialize)]
+pub(super) struct Kpi {
+    pub(super) name: &'static str,
+    pub(super) percentile: u8,
+    pub(super) limit_us: u64,
+    pub(super) measured_us: u64,
+    pub(super) met: bool,
+}
+
+impl Kpi {
+    /// Leaves out those that the run gave no occasion to measure.
+    pub(super) fn all(latencies: &Latencies) -> Vec<Self> {
+        let judge = |(name, percentile, limit_ms, delays): (_, u8, u64, &Delays)| {
+            let (measured_us, limit_us) =
+                (delays.at(f64::from(percentile) / 100.0), limit_ms * 1000);
+            let met = measured_us < limit_us;
+            (delays.count() > 0).then_some(Self { name, percentile, limit_us, measured_us, met })
+        };
+        // Late entry has the limit of calls without encryption, which is the stricter one.
+        [
+            ("KPI 1, access time", 95, 300, &latencies.floor_access),
+            ("KPI 1, access time in an emergency", 99, 300, &latencies.emergency_floor_access),
+            ("KPI 3, mouth to ear", 95, 300, &latencies.mouth_to_ear),
+            ("KPI 4, late entry", 95, 150, &latencies.late_entry),
+        ]
+        .into_iter()
+        .filter_map(judge)
+        .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn each_limit_looks_at_its_own_percentile() {
+        let mut latencies = Latencies::default();
+        for ms in (0..100).map(|nth| Duration::from_millis(if nth < 97 { 1 } else { 400 })) {
+            latencies.floor_access.record(Duration::ZERO, ms);
+            latencies.emergency_floor_access.record(Duration::ZERO, ms);
+        }
+        let verdicts =
+            Vec::from_iter(Kpi::all(&latencies).iter().map(|it| (it.percentile, it.met)));
+        assert_eq!(verdicts, [(95, true), (99, false)]);
+        let limit = Some(Time(Duration::from_millis(2)));
+        let limits = Limits { max_loss: None, max_p99: limit, max_access_p99: limit };
+        assert_eq!(
+            Vec::from_iter(limits.exceeded(&latencies)),
+            ["floor access p99 of 400.127 ms over 2 ms"]
+        );
+    }
+}
