@@ -7,18 +7,18 @@ mod frame;
 mod netlink;
 mod resolver;
 mod socket;
+mod ways;
 
-use std::hash::Hash;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crossbeam::channel::{self, Receiver, Sender};
-use foldhash::HashMap;
 
 pub(crate) use self::resolver::Resolver;
 use self::resolver::{Answer, Question, Way};
 use self::socket::{FRAME, XdpSocket};
+use self::ways::Ways;
 use super::Sockets;
 use crate::bearer::{Downlink, Exit};
 use crate::engine::{Destination, Path};
@@ -31,63 +31,13 @@ enum Key {
     Multicast(Downlink, u16),
 }
 
-struct Entry {
-    /// `None` while it is asked for, and where AF_XDP cannot serve.
-    way: Option<Way>,
-    generation: u32,
-    used: bool,
-}
-
-/// The flows that a worker has sent to lately.
-struct Ways<K> {
-    entries: HashMap<K, Entry>,
-    /// At this size, those that have not been used since the last sweep are forgotten.
-    sweep_at: usize,
-}
-
-impl<K: Clone + Eq + Hash> Ways<K> {
-    fn new() -> Self {
-        Self { entries: HashMap::default(), sweep_at: 4096 }
-    }
-
-    /// Sends a copy if the way is known, and otherwise has `ask` find it for the next.
-    fn send(
-        &mut self,
-        key: &K,
-        generation: u32,
-        send: impl FnOnce(&Way) -> bool,
-        ask: impl FnOnce() -> bool,
-    ) -> bool {
-        if let Some(entry) =
-            self.entries.get_mut(key).filter(|entry| entry.generation == generation)
-        {
-            entry.used = true;
-            return entry.way.as_ref().is_some_and(send);
-        }
-        if self.entries.len() >= self.sweep_at {
-            self.entries.retain(|_, entry| std::mem::take(&mut entry.used));
-            self.sweep_at = 4096 + self.entries.len() * 3 / 2;
-        }
-        if ask() {
-            self.entries.insert(key.clone(), Entry { way: None, generation, used: true });
-        }
-        false
-    }
-
-    fn learn(&mut self, key: &K, generation: u32, way: Option<Way>) {
-        if let Some(entry) = self.entries.get_mut(key) {
-            (entry.generation, entry.way) = (generation, way);
-        }
-    }
-}
-
 /// One worker's queue of the interface.
 pub(crate) struct Xdp {
     socket: XdpSocket,
     resolver: Arc<Resolver>,
     sockets: Arc<Sockets>,
-    unicast: Ways<Path>,
-    multicast: Ways<(Downlink, u16)>,
+    unicast: Ways<Path, Way>,
+    multicast: Ways<(Downlink, u16), Way>,
     answers: (Sender<Answer>, Receiver<Answer>),
 }
 
@@ -157,12 +107,8 @@ impl Xdp {
                     answer: self.answers.0.clone(),
                 })
             };
-            if !self.unicast.send(
-                path,
-                generation,
-                |way| push(&mut self.socket, way, payload, sum, stats),
-                ask,
-            ) {
+            let way = self.unicast.get(path, generation, ask);
+            if !way.is_some_and(|way| push(&mut self.socket, way, payload, sum, stats)) {
                 rest.push(Destination::Udp(*path));
             }
         }
@@ -202,7 +148,7 @@ impl Xdp {
             asked
         };
         let send = |way: &Way| push(&mut self.socket, way, payload, frame::sum(payload), stats);
-        let sent = self.multicast.send(&(downlink.clone(), port), generation, send, ask);
+        let sent = self.multicast.get(&(downlink.clone(), port), generation, ask).is_some_and(send);
         self.socket.flush(stats);
         sent
     }
