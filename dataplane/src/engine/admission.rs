@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use foldhash::{HashMap, HashSet};
 
 use crate::ids::LegId;
-use crate::route::{Flow, UdpTransport};
+use crate::route::{Flow, Peer, UdpTransport};
 use crate::stats::DropReason;
 use crate::wire::Ssrc;
 
@@ -15,9 +15,23 @@ struct Origin<A>(A, Flow, Option<Ssrc>);
 
 #[derive(Debug)]
 struct Known {
-    declared: UdpTransport,
-    /// Where each flow is now, by [`Flow`].
-    addresses: [Option<SocketAddr>; 2],
+    /// Each flow's far end as it was declared, by [`Flow`].
+    declared: [Option<Peer>; 2],
+    ssrc: Option<Ssrc>,
+    /// The ports that they have latched to.
+    latched: [Option<u16>; 2],
+}
+
+impl Known {
+    /// Each flow, where it is now, and whether it may still latch.
+    fn flows(&self) -> impl Iterator<Item = (Flow, SocketAddr, bool)> {
+        [Flow::Media, Flow::Floor].into_iter().filter_map(|flow| {
+            let (peer, latched) = (self.declared[flow as usize]?, self.latched[flow as usize]);
+            let mut address = peer.address;
+            address.set_port(latched.unwrap_or(address.port()));
+            Some((flow, address, peer.latching && latched.is_none()))
+        })
+    }
 }
 
 /// The legs that were given this worker's ports.
@@ -39,22 +53,22 @@ pub(super) struct Match {
 
 impl Admission {
     /// A flow whose declaration is unchanged stays where it has latched.
-    pub(super) fn put(&mut self, leg: LegId, declared: UdpTransport) {
-        let before = self.remove(leg);
-        let mut addresses = [None; 2];
-        for (flow, peer) in declared.flows() {
-            let was = before.as_ref().filter(|it| it.declared.flows().any(|it| it == (flow, peer)));
-            let latched = was.and_then(|was| was.addresses[flow as usize]);
-            addresses[flow as usize] = latched;
-            let latching = peer.latching && latched.is_none();
-            let address = latched.unwrap_or(peer.address);
-            self.origins.insert(Origin(address, flow, declared.ssrc), (leg, latching));
+    pub(super) fn put(&mut self, leg: LegId, transport: UdpTransport) {
+        let (before, declared) = (self.remove(leg), [Some(transport.media), transport.floor]);
+        let kept =
+            |at: usize| before.as_ref().filter(|it| it.declared[at] == declared[at])?.latched[at];
+        self.insert(leg, Known { declared, ssrc: transport.ssrc, latched: [0, 1].map(kept) });
+    }
+
+    fn insert(&mut self, leg: LegId, known: Known) {
+        for (flow, address, latching) in known.flows() {
+            self.origins.insert(Origin(address, flow, known.ssrc), (leg, latching));
             if latching {
-                let origin = Origin(address.ip(), flow, declared.ssrc);
+                let origin = Origin(address.ip(), flow, known.ssrc);
                 self.unlatched.entry(origin).or_default().insert(leg);
             }
         }
-        self.legs.insert(leg, Known { declared, addresses });
+        self.legs.insert(leg, known);
     }
 
     pub(super) fn forget(&mut self, leg: LegId) {
@@ -63,14 +77,13 @@ impl Admission {
 
     fn remove(&mut self, leg: LegId) -> Option<Known> {
         let known = self.legs.remove(&leg)?;
-        for (flow, peer) in known.declared.flows() {
-            let address = known.addresses[flow as usize].unwrap_or(peer.address);
-            let origin = Origin(address, flow, known.declared.ssrc);
+        for (flow, address, _) in known.flows() {
+            let origin = Origin(address, flow, known.ssrc);
             // Another leg may have taken the address over in the same batch of commands.
             if self.origins.get(&origin).is_some_and(|(owner, _)| *owner == leg) {
                 self.origins.remove(&origin);
             }
-            let origin = Origin(address.ip(), flow, known.declared.ssrc);
+            let origin = Origin(address.ip(), flow, known.ssrc);
             if let Some(legs) = self.unlatched.get_mut(&origin)
                 && legs.remove(&leg)
                 && legs.is_empty()
@@ -94,14 +107,12 @@ impl Admission {
             None => (self.candidate(source.ip(), flow, ssrc)?, true),
         };
         if latched && let Some(mut known) = self.remove(leg) {
-            for (other, _) in known.declared.flows() {
-                if other == flow || known.declared.is_multiplexed() {
-                    known.addresses[other as usize] = Some(source);
-                }
+            let [media, floor] = known.declared.map(|peer| peer.map(|peer| peer.address));
+            if media == floor {
+                known.latched = [Some(source.port()); 2];
             }
-            let declared = known.declared;
-            self.legs.insert(leg, known);
-            self.put(leg, declared);
+            known.latched[flow as usize] = Some(source.port());
+            self.insert(leg, known);
         }
         Ok(Match { leg, latched })
     }
@@ -109,7 +120,7 @@ impl Admission {
     /// The call never heard of a latch, so the next packet from that same address tells it.
     pub(super) fn latch_again(&mut self, leg: LegId, flow: Flow, source: SocketAddr) {
         if let Some(known) = self.legs.get(&leg) {
-            self.origins.insert(Origin(source, flow, known.declared.ssrc), (leg, true));
+            self.origins.insert(Origin(source, flow, known.ssrc), (leg, true));
         }
     }
 

@@ -12,7 +12,7 @@ use super::{Context, Destination, Output, Path, Port, SLICE};
 use crate::bearer::Protection;
 use crate::floor::{Notice, Outlet, Report};
 use crate::ids::{CallId, LegId};
-use crate::route::{Event, Flow, LegRoute, Transport};
+use crate::route::{Event, Flow, LegRoute, Transport, UdpTransport};
 use crate::stats::Latency;
 use crate::wire::floor::Indicator;
 
@@ -21,10 +21,11 @@ const ANNOUNCEMENTS: Rate = Rate { per_second: 10, burst: 20 };
 /// How to reach one leg.
 #[derive(Clone, Debug)]
 pub(crate) struct Reach {
-    declared: Transport,
+    /// Only for a leg that may latch. Boxed, like the FEC, since most legs have neither.
+    declared: Option<Box<UdpTransport>>,
     media: Destination,
     floor: Option<Destination>,
-    pub(super) fec: Option<(Protection, Destination)>,
+    pub(super) fec: Option<Box<(Protection, Destination)>>,
     muted: bool,
     pub(super) on_bearer: bool,
     may_request: bool,
@@ -39,8 +40,9 @@ impl Reach {
                     Destination::Udp(Path { address, from: Port { worker: route.home, flow } })
                 };
                 let floor_port = if udp.is_multiplexed() { Flow::Media } else { Flow::Floor };
-                let fec =
-                    udp.fec.map(|(protection, repair)| (protection, path(repair, Flow::Media)));
+                let fec = udp
+                    .fec
+                    .map(|(protection, repair)| Box::new((protection, path(repair, Flow::Media))));
                 (
                     path(udp.media.address, Flow::Media),
                     udp.floor.map(|peer| path(peer.address, floor_port)),
@@ -53,7 +55,10 @@ impl Reach {
         };
         let may_request = !route.participant.receive_only;
         let mut reach = Self {
-            declared: route.transport,
+            declared: match route.transport {
+                Transport::Udp(udp) if udp.flows().any(|(_, it)| it.latching) => Some(udp.into()),
+                _ => None,
+            },
             media,
             floor,
             fec,
@@ -62,7 +67,7 @@ impl Reach {
             may_request,
         };
         if let (Transport::Udp(udp), Some(before)) = (route.transport, before)
-            && let Transport::Udp(was) = before.declared
+            && let Some(was) = &before.declared
         {
             let flows = [
                 (Flow::Media, was.media == udp.media, Some(before.media)),
@@ -82,7 +87,7 @@ impl Reach {
     }
 
     fn latch(&mut self, latched: Flow, address: SocketAddr) {
-        let both = matches!(self.declared, Transport::Udp(udp) if udp.is_multiplexed());
+        let both = self.floor == Some(self.media);
         for (flow, to) in [(Flow::Media, Some(&mut self.media)), (Flow::Floor, self.floor.as_mut())]
         {
             if let Some(Destination::Udp(path)) = to.filter(|_| both || flow == latched) {
@@ -144,7 +149,7 @@ impl Audience {
     fn enrol(&mut self, leg: LegId, reach: Option<&Reach>) {
         let reach = reach.filter(|reach| !reach.on_bearer);
         let media = reach.filter(|reach| !reach.muted).map(|reach| reach.media);
-        self.outbox.enrol(leg, media, reach.and_then(|reach| reach.fec));
+        self.outbox.enrol(leg, media, reach.and_then(|reach| reach.fec.as_deref().copied()));
         for (may_request, to) in [false, true].into_iter().zip(&mut self.announcements) {
             let reach = reach.filter(|reach| reach.may_request == may_request);
             to.roster.set(leg, reach.and_then(|reach| reach.floor));

@@ -7,6 +7,8 @@ use foldhash::HashMap;
 use super::Destination;
 use crate::ids::LegId;
 
+const SHORT: usize = 32;
+
 /// Joining and leaving take constant time. A pass serves everyone who was there when it began and
 /// still is, exactly once.
 #[derive(Debug, Default)]
@@ -14,6 +16,7 @@ pub(super) struct Roster {
     /// Kept dense, so that a slice goes to the kernel as it is.
     destinations: Vec<Destination>,
     legs: Vec<LegId>,
+    /// Empty while the list is short enough to search.
     slots: HashMap<LegId, usize>,
     /// The slots that the current pass has yet to serve.
     unserved: Range<usize>,
@@ -22,15 +25,30 @@ pub(super) struct Roster {
 impl Roster {
     /// Adds `leg`, changes its address, or with `None` removes it.
     pub(super) fn set(&mut self, leg: LegId, destination: Option<Destination>) {
-        match (self.slots.get(&leg).copied(), destination) {
+        match (self.slot(leg), destination) {
             (Some(slot), Some(destination)) => self.destinations[slot] = destination,
             (Some(slot), None) => self.remove(leg, slot),
             (None, Some(destination)) => {
-                self.slots.insert(leg, self.legs.len());
+                // Doubling would leave most of the many small calls half empty.
+                if self.legs.len() == self.legs.capacity() {
+                    self.legs.reserve_exact(2 + self.legs.len() / 4);
+                    self.destinations.reserve_exact(self.legs.capacity() - self.legs.len());
+                }
                 self.legs.push(leg);
+                if self.legs.len() > SHORT || !self.slots.is_empty() {
+                    let indexed = self.slots.len();
+                    self.slots.extend(self.legs[indexed..].iter().copied().zip(indexed..));
+                }
                 self.destinations.push(destination);
             }
             (None, None) => {}
+        }
+    }
+
+    fn slot(&self, leg: LegId) -> Option<usize> {
+        match self.slots.is_empty() {
+            true => self.legs.iter().position(|it| *it == leg),
+            false => self.slots.get(&leg).copied(),
         }
     }
 
@@ -54,7 +72,7 @@ impl Roster {
     fn fill(&mut self, gap: usize, from: usize) -> usize {
         self.legs.swap(gap, from);
         self.destinations.swap(gap, from);
-        self.slots.insert(self.legs[gap], gap);
+        self.slots.entry(self.legs[gap]).and_modify(|slot| *slot = gap);
         from
     }
 
@@ -68,7 +86,7 @@ impl Roster {
     }
 
     pub(super) fn has(&self, leg: LegId) -> bool {
-        self.slots.contains_key(&leg)
+        self.slot(leg).is_some()
     }
 
     pub(super) fn is_empty(&self) -> bool {

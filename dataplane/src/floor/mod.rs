@@ -46,7 +46,7 @@ const ALONE: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub(crate) struct Floor {
     policy: Policy,
-    seats: HashMap<LegId, Seat>,
+    seats: HashMap<LegId, Box<Seat>>,
     talker: Option<Talker>,
     queue: Queue,
     /// Shared by Taken and Idle, one counter for the call, so that it never runs backwards.

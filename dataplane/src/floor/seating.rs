@@ -11,7 +11,7 @@ use crate::wire::floor::{DenyCause, RevokeCause};
 /// All that a floor knew of a participant, on its way to another floor.
 #[derive(Debug)]
 pub(crate) struct Standing {
-    seat: Seat,
+    seat: Box<Seat>,
     talker: Option<Talker>,
     waiting: Option<Waiting>,
     sequence: u16,
@@ -31,7 +31,7 @@ impl Floor {
         let signalled = signalled && !self.policy.full_duplex;
         let Some(seat) = self.seats.get_mut(&leg) else {
             let seat = Seat { who, signalled, ended: None, held_until: None, rogue: None };
-            self.seats.insert(leg, seat);
+            self.seats.insert(leg, Box::new(seat));
             return self.tell_state(leg, None, out);
         };
         let has_news = !std::mem::replace(&mut seat.signalled, signalled) && signalled;
@@ -97,7 +97,7 @@ impl Floor {
         }
         let cut_off = who.receive_only && from.talker.is_some();
         let ended = if cut_off { Some(now) } else { from.seat.ended };
-        self.seats.insert(leg, Seat { rogue: None, ended, ..from.seat });
+        self.seats.insert(leg, Box::new(Seat { rogue: None, ended, ..*from.seat }));
         self.news = true;
         if let Some(waiting) = from.waiting {
             self.queue.insert(waiting.claim, waiting.preempting);

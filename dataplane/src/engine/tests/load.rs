@@ -131,3 +131,19 @@ fn an_emergency_does_not_wait_behind_the_backlog_of_the_talker_it_pre_empts() {
     net.run();
     assert_eq!((net.heard(1), net.drops()), (vec![rtp(3, 9)], vec![("stale", 5)]));
 }
+
+#[test]
+fn a_leg_takes_under_a_kibibyte_in_a_hundred_thousand() {
+    const LEGS: u64 = 100_000;
+    let mut net = Net::new();
+    let counted = allocation_counter::measure(|| {
+        for call in 0..LEGS / 10 {
+            let leg = |leg| put_leg(leg, call, 0, transport(leg));
+            net.apply([put_call(call, 0)].into_iter().chain((call * 10..call * 10 + 10).map(leg)));
+            net.wire.sent.clear();
+        }
+    });
+    let each = counted.bytes_current as u64 / LEGS;
+    println!("{each} bytes a leg");
+    assert!(each < 1024 && net.stats().legs == LEGS);
+}
