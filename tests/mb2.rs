@@ -86,6 +86,14 @@ impl Scene {
     fn assert_multicast(&self, bmsc: &StandIn) {
         self.wait_for("active");
         self.put("/listeners/bob", &json!({"status": "listening"}));
+        // Unicast goes on while a mapping is new, and while its ports rest after another's.
+        wait_until("unicast ends", || {
+            self.bob.media.drain();
+            self.talk(1);
+            self.router.api.stats();
+            std::thread::sleep(Duration::from_millis(100));
+            self.bob.media.drain().is_empty()
+        });
         bmsc.receiver.drain();
         for packet in self.talk(5) {
             assert_eq!(next_on(bmsc, MEDIA_PORT), packet);

@@ -26,8 +26,11 @@ mod clock;
 mod diameter;
 mod disk;
 mod gstreamer;
+mod leaks;
 mod limits;
+mod load;
 mod multicast;
+mod multicast_radio;
 mod network;
 #[path = "../support/mod.rs"]
 pub mod support;
