@@ -2,34 +2,53 @@
 //!
 //! `benches/run` starts it, and docs/performance.md explains the method.
 
+mod bare;
 mod contender;
 mod network;
 mod report;
+mod run;
 mod shape;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 mod traffic;
+mod trials;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
 
-use contender::{Contender, Stage};
+use contender::Contender;
 use network::Network;
-use report::{Report, Sample};
+use report::Report;
+use run::Run;
 use shape::Shape;
-use traffic::Traffic;
 
-/// Lets buffers, caches and neighbour tables fill before anything is measured.
-const WARM_UP: Duration = Duration::from_secs(1);
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Trial {
+    /// CPU per delivered packet, latency and memory, on each shape.
+    Cost,
+    /// The most listeners on one core with no loss and p99 under 20 ms.
+    Capacity,
+    /// An emergency call while the others offer twice what can be sent.
+    Emergency,
+    /// 100,000 legs of which few talk, and joining a large group.
+    Scale,
+}
 
 /// Compares fan-out through mcx-router and its peers, and prints Markdown tables.
 #[derive(Parser)]
 #[command(bin_name = "benches/run")]
 struct Options {
+    /// What is measured.
+    #[arg(long, default_value = "cost")]
+    trial: Trial,
     /// Who runs.
-    #[arg(long, value_delimiter = ',', default_value = "uring,socket,rtpengine,gstreamer")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "xdp,uring,socket,rtpengine,gstreamer,bare-xdp,bare-uring,bare-sendmmsg,tokio-uring"
+    )]
     contenders: Vec<Contender>,
     /// Loads, as GROUPSxLISTENERS.
     #[arg(long, value_delimiter = ',', default_value = "1x1000,20x50,100x10")]
@@ -46,6 +65,9 @@ struct Options {
     /// Measures this mcx-router binary instead of the one just built.
     #[arg(long)]
     router: Option<PathBuf>,
+    /// Makes this process a bare loop for the first shape.
+    #[arg(long, hide = true)]
+    bare: Option<bare::Loop>,
     /// Passed by `cargo bench`.
     #[arg(long, hide = true)]
     bench: bool,
@@ -59,6 +81,9 @@ fn duration(text: &str) -> Result<Duration, String> {
 
 fn main() {
     let mut options = Options::parse();
+    if let Some(kind) = options.bare {
+        bare::run(kind, options.shapes[0]);
+    }
     if !options.bench {
         eprintln!("The benchmark runs from benches/run, not as a test.");
         return;
@@ -69,14 +94,30 @@ fn main() {
         (options.runs, options.duration) = (1, hold);
     }
 
-    let network = Network::create();
+    let trial = match options.trial {
+        Trial::Cost => cost,
+        Trial::Capacity => trials::capacity,
+        Trial::Emergency => trials::emergency,
+        Trial::Scale => trials::scale,
+    };
+    trial(&Network::create(), &options);
+}
+
+fn cost(network: &Network, options: &Options) {
     let mut report = Report::new(&options.shapes, &options.contenders);
     // Interleaved, and in a turning order, so that a noisy minute does not fall on one contender.
     let mut order = options.contenders.clone();
     for run in 1..=options.runs {
         for &shape in &options.shapes {
             for &contender in &order {
-                let sample = measure(&network, contender, shape, &options);
+                let mut started = Run::start(network, contender, shape, options);
+                if options.hold.is_some() {
+                    eprintln!(
+                        "{contender} is under load: perf record -g -p {}",
+                        started.running.process().id()
+                    );
+                }
+                let sample = started.measure(options.duration);
                 eprintln!("run {run}/{}, {shape}, {contender}: {sample}", options.runs);
                 report.add(shape, contender, sample);
             }
@@ -84,39 +125,4 @@ fn main() {
         order.rotate_left(1);
     }
     print!("{report}");
-}
-
-fn measure(network: &Network, contender: Contender, shape: Shape, options: &Options) -> Sample {
-    let mut traffic = Traffic::bind(network, shape);
-    let running = contender.start(&Stage {
-        shape,
-        core: network.router_core,
-        talk_time: WARM_UP + options.duration,
-        router: options.router.as_deref(),
-    });
-    let process = running.process();
-    traffic.take_floors(&running.inputs);
-    traffic.play(&running.inputs, WARM_UP);
-    if options.hold.is_some() {
-        eprintln!("{contender} is under load: perf record -g -p {}", process.id());
-    }
-
-    let before = network.settled_counters();
-    let cpu_before = process.cpu_time();
-    let played = traffic.play(&running.inputs, options.duration);
-    let after = network.settled_counters();
-    let cpu = process.cpu_time() - cpu_before;
-
-    let delivered = after.media - before.media;
-    let expected = played.sent * shape.listeners as u64;
-    assert!(delivered > 0, "{contender} delivered nothing");
-    assert!(delivered <= expected, "{contender} delivered {delivered} packets of {expected}");
-    assert_eq!(after.floor, before.floor, "floor messages were sent during the measurement");
-    Sample {
-        cpu_us: cpu.as_secs_f64() * 1e6 / delivered as f64,
-        lost: expected - delivered,
-        p50: played.p50,
-        p99: played.p99,
-        resident_bytes: process.resident_bytes(),
-    }
 }

@@ -15,7 +15,8 @@ pub(crate) const ROUTER_IP: Ipv4Addr = Ipv4Addr::new(10, 200, 0, 1);
 const GATEWAY_IP: Ipv4Addr = Ipv4Addr::new(10, 200, 0, 2);
 /// A /16.
 pub(crate) const RADIO_NETWORK: Ipv4Addr = Ipv4Addr::new(10, 201, 0, 0);
-const INTERFACE: &str = "bench0";
+pub(crate) const GATEWAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
+pub(crate) const INTERFACE: &str = "bench0";
 
 /// Listeners whose packets are counted and discarded as they arrive.
 pub(crate) const COUNTED_PORT: u16 = 20_000;
@@ -55,6 +56,10 @@ impl Network {
 
         let (router, radios) = (Host::create(), Host::create());
         router.link(&radios, INTERFACE);
+        radios.ip(&format!(
+            "link set {INTERFACE} address {}",
+            GATEWAY_MAC.map(|it| format!("{it:02x}")).join(":")
+        ));
         router.ip(&format!("address add {ROUTER_IP}/24 dev {INTERFACE}"));
         radios.ip(&format!("address add {GATEWAY_IP}/24 dev {INTERFACE}"));
         radios.ip(&format!("address add {RADIO_NETWORK}/16 dev lo"));

@@ -5,13 +5,17 @@ use std::time::Duration;
 
 use crate::contender::Contender;
 use crate::shape::Shape;
+use crate::traffic::Heard;
 
-/// The columns of the second table, as numerator and denominator.
-const RATIOS: [(Contender, Contender); 4] = [
+/// The rows of the second table, as numerator and denominator.
+const RATIOS: [(Contender, Contender); 7] = [
     (Contender::Rtpengine, Contender::Uring),
+    (Contender::Rtpengine, Contender::Xdp),
     (Contender::Gstreamer, Contender::Uring),
-    (Contender::Socket, Contender::Uring),
-    (Contender::Rtpengine, Contender::Socket),
+    (Contender::Gstreamer, Contender::Xdp),
+    (Contender::Xdp, Contender::BareXdp),
+    (Contender::Uring, Contender::BareUring),
+    (Contender::Socket, Contender::BareSendmmsg),
 ];
 
 /// One run of one contender on one shape.
@@ -21,6 +25,7 @@ pub(crate) struct Sample {
     pub(crate) lost: u64,
     pub(crate) p50: Duration,
     pub(crate) p99: Duration,
+    pub(crate) first_group: Heard,
     pub(crate) resident_bytes: u64,
 }
 
@@ -84,13 +89,13 @@ impl Report {
             return Ok(());
         }
         write!(f, "\n| CPU per packet |")?;
-        for (above, below) in &ratios {
-            write!(f, " {above} ÷ {below} |")?;
+        for shape in &self.shapes {
+            write!(f, " {shape} |")?;
         }
-        writeln!(f, "\n|---|{}", "---|".repeat(ratios.len()))?;
-        for &shape in &self.shapes {
-            write!(f, "| {shape} |")?;
-            for &&(above, below) in &ratios {
+        writeln!(f, "\n|---|{}", "---|".repeat(self.shapes.len()))?;
+        for &(above, below) in ratios {
+            write!(f, "| {above} ÷ {below} |")?;
+            for &shape in &self.shapes {
                 let pairs = self.runs(shape, above).zip(self.runs(shape, below));
                 write!(f, " {} |", Spread::of(pairs.map(|(a, b)| a.cpu_us / b.cpu_us)))?;
             }
@@ -105,6 +110,10 @@ impl fmt::Display for Report {
         self.figures(f)?;
         self.ratios(f)
     }
+}
+
+pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
+    Spread::of(values).median
 }
 
 struct Spread {

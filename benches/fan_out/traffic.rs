@@ -13,6 +13,7 @@ use crate::shape::{Shape, floor_address};
 use crate::support::floor::{Kind, Message};
 use crate::support::{Socket, join, rtp};
 
+pub(crate) const FIRST_SSRC: u32 = 0x1000;
 const PACKET_TIME: Duration = Duration::from_millis(20);
 
 pub(crate) struct Traffic {
@@ -38,16 +39,35 @@ struct Probe {
 pub(crate) struct Played {
     /// By all talkers together.
     pub(crate) sent: u64,
-    /// Latency at the probe where it was worst: contenders serve a group in different orders.
+    pub(crate) all: Heard,
+    pub(crate) first_group: Heard,
+}
+
+/// At the probe where each was worst: contenders serve a group in different orders.
+pub(crate) struct Heard {
     pub(crate) p50: Duration,
     pub(crate) p99: Duration,
+    /// As a share of what was sent.
+    pub(crate) loss: f64,
+}
+
+impl Heard {
+    fn worst<'a>(probes: impl Iterator<Item = &'a Histogram<u64>> + Clone, sent: u32) -> Self {
+        let at = |quantile| {
+            Duration::from_nanos(
+                probes.clone().map(|it| it.value_at_quantile(quantile)).max().unwrap(),
+            )
+        };
+        let fewest = probes.clone().map(Histogram::len).min().unwrap();
+        Self { p50: at(0.5), p99: at(0.99), loss: 1.0 - fewest as f64 / f64::from(sent) }
+    }
 }
 
 impl Traffic {
     pub(crate) fn bind(network: &Network, shape: Shape) -> Self {
         let (mut talkers, mut probes) = (Vec::new(), Vec::new());
         network.radios.run(|| {
-            for (group, ssrc) in (0..shape.groups).zip(0x1000..) {
+            for (group, ssrc) in (0..shape.groups).zip(FIRST_SSRC..) {
                 let media = Socket::bind(shape.talker(group));
                 let floor = Socket::bind(floor_address(media.address()));
                 talkers.push(Talker { ssrc, media, floor });
@@ -61,12 +81,7 @@ impl Traffic {
     /// Has every talker ask for the floor and wait for it, where the contender has one.
     pub(crate) fn take_floors(&self, inputs: &[Input]) {
         for (talker, input) in self.talkers.iter().zip(inputs) {
-            let Some(server) = input.floor else { continue };
-            talker.floor.send(&Message::new(Kind::Request).encode(talker.ssrc), server);
-            let answer = std::iter::repeat_with(|| Message::decode(&talker.floor.receive(server)))
-                .find(|message| !message.is(Kind::Idle))
-                .unwrap();
-            assert!(answer.is(Kind::Granted), "the floor was not granted: {answer:?}");
+            input.floor.into_iter().for_each(|server| talker.key_up(server));
         }
     }
 
@@ -78,34 +93,73 @@ impl Traffic {
             let listen = |probe| Probe::listen(probe, self.epoch, &finished);
             let probes: Vec<_> =
                 self.probes.iter().map(|probe| scope.spawn(move || listen(probe))).collect();
-            let talkers = scope.spawn(|| self.talk(inputs, rounds)).join();
+            let talkers = scope.spawn(|| self.talk(0, inputs, rounds)).join();
             finished.store(true, Ordering::Relaxed);
             talkers.expect("the talkers failed");
             probes.into_iter().map(join).collect()
         });
         self.sequence = self.sequence.wrapping_add(rounds as u16);
-        let worst = |quantile| {
-            let nanos = latencies.iter().map(|probe| probe.value_at_quantile(quantile)).max();
-            Duration::from_nanos(nanos.unwrap())
-        };
-        let sent = u64::from(rounds) * self.talkers.len() as u64;
-        Played { sent, p50: worst(0.5), p99: worst(0.99) }
+        let first =
+            latencies.iter().zip(&self.probes).filter(|(_, probe)| probe.ssrc == FIRST_SSRC);
+        Played {
+            sent: u64::from(rounds) * self.talkers.len() as u64,
+            all: Heard::worst(latencies.iter(), rounds),
+            first_group: Heard::worst(first.map(|it| it.0), rounds),
+        }
+    }
+
+    /// Forgets what an overloaded contender delivered after the probes had stopped listening.
+    pub(crate) fn discard_stragglers(&self) {
+        for probe in &self.probes {
+            probe.socket.set_nonblocking(true).unwrap();
+            while probe.socket.recv(&mut [0; 2048]).is_ok() {}
+            probe.socket.set_nonblocking(false).unwrap();
+        }
+    }
+
+    /// The first talker keys up again and again while the others talk. `None` without a floor.
+    pub(crate) fn floor_access(&self, inputs: &[Input], duration: Duration) -> Option<Duration> {
+        let (server, talker) = (inputs[0].floor?, &self.talkers[0]);
+        let mut delays = Histogram::<u64>::new(3).unwrap();
+        thread::scope(|scope| {
+            let others =
+                scope.spawn(|| self.talk(1, inputs, duration.div_duration_f64(PACKET_TIME) as u32));
+            while !others.is_finished() {
+                talker.floor.send(&Message::new(Kind::Release).encode(talker.ssrc), server);
+                thread::sleep(PACKET_TIME / 2);
+                let asked = Instant::now();
+                talker.key_up(server);
+                delays.record(asked.elapsed().as_nanos() as u64).unwrap();
+                thread::sleep(PACKET_TIME / 2);
+            }
+        });
+        Some(Duration::from_nanos(delays.value_at_quantile(0.99)))
     }
 
     /// Sends on a fixed schedule, whatever comes back. The talkers are spread evenly over the
     /// packet time, so that no contender can share one wake-up among groups.
-    fn talk(&self, inputs: &[Input], rounds: u32) {
+    fn talk(&self, silent: usize, inputs: &[Input], rounds: u32) {
         let start = Instant::now();
         let spacing = PACKET_TIME / self.talkers.len() as u32;
         for round in 0..rounds {
             let sequence = self.sequence.wrapping_add(round as u16);
-            for ((talker, input), turn) in self.talkers.iter().zip(inputs).zip(0..) {
+            for ((talker, input), turn) in self.talkers.iter().zip(inputs).zip(0..).skip(silent) {
                 let due = start + PACKET_TIME * round + spacing * turn;
                 thread::sleep(due.saturating_duration_since(Instant::now()));
                 let now = self.epoch.elapsed().as_nanos() as u64;
                 talker.media.send(&stamped(talker.ssrc, sequence, now), input.media);
             }
         }
+    }
+}
+
+impl Talker {
+    fn key_up(&self, server: SocketAddr) {
+        self.floor.drain();
+        self.floor.send(&Message::new(Kind::Request).encode(self.ssrc), server);
+        let mut answers = std::iter::repeat_with(|| Message::decode(&self.floor.receive(server)));
+        let answer = answers.find(|message| !message.is(Kind::Idle)).unwrap();
+        assert!(answer.is(Kind::Granted), "the floor was not granted: {answer:?}");
     }
 }
 
@@ -140,7 +194,6 @@ impl Probe {
             last_sent = sent;
             latency.record(now - sent).unwrap();
         }
-        assert!(!latency.is_empty(), "{:?} heard nothing", self.socket);
         latency
     }
 }

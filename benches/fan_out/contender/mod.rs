@@ -5,28 +5,33 @@ mod router;
 mod rtpengine;
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
+pub(crate) use self::router::user;
+use crate::bare;
+use crate::network::ROUTER_IP;
 use crate::shape::Shape;
-use crate::support::{BackEnd, Process, Router};
+use crate::support::{BackEnd, Process, Router, wait_for_udp_port, wait_until};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Contender {
+    Xdp,
     Uring,
     Socket,
     Rtpengine,
     Gstreamer,
+    BareXdp,
+    BareUring,
+    BareSendmmsg,
+    TokioUring,
 }
 
 /// What a contender has to get ready for.
 pub(crate) struct Stage<'a> {
     pub(crate) shape: Shape,
     pub(crate) core: usize,
-    /// How long each talker will send.
-    pub(crate) talk_time: Duration,
     /// Another build of this router.
     pub(crate) router: Option<&'a Path>,
 }
@@ -49,11 +54,36 @@ enum Program {
     Peer(Process),
 }
 
+fn start_bare(stage: &Stage, kind: &str) -> Running {
+    let (own, Shape { groups, listeners }) = (std::env::current_exe().unwrap(), stage.shape);
+    // The kernel takes a moment to close the socket that an ended io_uring loop had.
+    wait_until("the port is free", || UdpSocket::bind((ROUTER_IP, bare::PORT)).is_ok());
+    let mut command = stage.command(own.to_str().unwrap());
+    let process = Process::spawn(command.args([
+        "--bare",
+        kind,
+        "--shapes",
+        &format!("{groups}x{listeners}"),
+    ]));
+    wait_for_udp_port(bare::PORT);
+    let input = |_| Input { media: (ROUTER_IP, bare::PORT).into(), floor: None };
+    Running { program: Program::Peer(process), inputs: (0..groups).map(input).collect() }
+}
+
 impl Contender {
+    pub(crate) fn is_this_router(self) -> bool {
+        [Self::Xdp, Self::Uring, Self::Socket].contains(&self)
+    }
+
     pub(crate) fn start(self, stage: &Stage) -> Running {
         match self {
-            Self::Uring => router::start(stage, BackEnd::Uring),
-            Self::Socket => router::start(stage, BackEnd::Socket),
+            Self::Xdp => router::start(stage, BackEnd::Uring, true),
+            Self::Uring => router::start(stage, BackEnd::Uring, false),
+            Self::Socket => router::start(stage, BackEnd::Socket, false),
+            Self::BareXdp => start_bare(stage, "xdp"),
+            Self::BareUring => start_bare(stage, "uring"),
+            Self::BareSendmmsg => start_bare(stage, "sendmmsg"),
+            Self::TokioUring => start_bare(stage, "tokio-uring"),
             Self::Rtpengine => rtpengine::start(stage),
             Self::Gstreamer => gstreamer::start(stage),
         }
@@ -63,6 +93,11 @@ impl Contender {
 impl fmt::Display for Contender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Xdp => "AF_XDP",
+            Self::BareXdp => "bare AF_XDP",
+            Self::BareUring => "bare io_uring",
+            Self::BareSendmmsg => "bare `sendmmsg`",
+            Self::TokioUring => "bare tokio-uring",
             Self::Uring => "`uring`",
             Self::Socket => "`socket`",
             Self::Rtpengine => "rtpengine",
@@ -72,6 +107,10 @@ impl fmt::Display for Contender {
 }
 
 impl Running {
+    pub(crate) fn router(&self) -> Option<&Router> {
+        if let Program::Router(router) = &self.program { Some(router) } else { None }
+    }
+
     pub(crate) fn process(&self) -> &Process {
         match &self.program {
             Program::Router(router) => &router.process,

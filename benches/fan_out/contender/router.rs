@@ -1,25 +1,29 @@
 //! This router, with one worker and full MCPTT legs.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use serde_json::json;
 
 use super::{Input, Program, Running, Stage};
-use crate::network::ROUTER_IP;
+use crate::network::{INTERFACE, ROUTER_IP};
 use crate::shape::floor_address;
 use crate::support::{Api, BackEnd, Launch, Leg, in_parallel};
 
-pub(super) fn start(stage: &Stage, io: BackEnd) -> Running {
-    let mut launch =
-        Launch::new(io).set("media.bind", ROUTER_IP.to_string()).through(stage.wrapper());
+pub(super) fn start(stage: &Stage, io: BackEnd, xdp: bool) -> Running {
+    let mut launch = Launch::new(io)
+        .set("media.bind", ROUTER_IP.to_string())
+        .through(stage.wrapper())
+        .on_tmpfs();
+    if xdp {
+        launch = launch.set("media.xdp_interface", INTERFACE);
+    }
     if let Some(binary) = stage.router {
         launch = launch.binary(binary);
     }
     let router = launch.start();
     let shape = stage.shape;
-    // One burst has to last for the whole run.
-    let stop_talking = stage.talk_time + Duration::from_secs(30);
+    // One burst has to last through every measurement, and the pauses between them.
+    let floor = json!({"stop_talking_ms": 0, "end_of_media_ms": 3_600_000});
 
     let api = router.api.reconnect();
     let inputs = (0..shape.groups).map(|group| {
@@ -27,11 +31,7 @@ pub(super) fn start(stage: &Stage, io: BackEnd) -> Running {
         let radios: Vec<_> =
             [shape.talker(group)].into_iter().chain(shape.listeners_of(group)).collect();
         let users: Vec<_> = radios.iter().map(|&radio| user(radio)).collect();
-        router.group_with_floor(
-            &name,
-            &users,
-            json!({"stop_talking_ms": stop_talking.as_millis()}),
-        );
+        router.group_with_floor(&name, &users, floor.clone());
 
         // The first and last listener join alone, so that they really are first and last.
         let [talker, first, others @ ..] = &radios[..] else { unreachable!("a group has two") };
@@ -46,7 +46,7 @@ pub(super) fn start(stage: &Stage, io: BackEnd) -> Running {
     Running { inputs: inputs.collect(), program: Program::Router(router) }
 }
 
-fn user(radio: SocketAddr) -> String {
+pub(crate) fn user(radio: SocketAddr) -> String {
     format!("radio-{}", radio.ip())
 }
 

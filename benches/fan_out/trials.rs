@@ -1,0 +1,142 @@
+//! What happens at the edges: a full core, an emergency under overload, and a great many legs.
+
+use std::time::Duration;
+
+use serde_json::{Map, Value, json};
+
+use crate::contender::Contender;
+use crate::network::{COUNTED_PORT, Network, RADIO_NETWORK};
+use crate::report::Sample;
+use crate::run::Run;
+use crate::shape::Shape;
+use crate::support::{Router, in_parallel};
+use crate::{Options, report};
+
+const PACKETS_A_SECOND: f64 = 50.0;
+const CAPACITY_GROUP: usize = 250;
+const CAPACITY_P99: Duration = Duration::from_millis(20);
+
+fn ms(span: Duration) -> f64 {
+    span.as_secs_f64() * 1e3
+}
+
+fn measure(network: &Network, contender: Contender, shape: Shape, options: &Options) -> Sample {
+    let sample = Run::start(network, contender, shape, options).measure(options.duration);
+    eprintln!("{shape}, {contender}: {sample}");
+    sample
+}
+
+/// The listeners that would fill a core, going by the cost of a light load of large groups.
+fn estimate(network: &Network, contender: Contender, options: &Options) -> f64 {
+    let light = Shape { groups: 6, listeners: CAPACITY_GROUP };
+    1e6 / PACKETS_A_SECOND / measure(network, contender, light, options).cpu_us
+}
+
+/// Steps from the estimate to the last load that passes.
+pub(crate) fn capacity(network: &Network, options: &Options) {
+    println!("| Contender | Listeners on one core | p99 ms there | Fails at |\n|---|---|---|---|");
+    for &contender in &options.contenders {
+        let mut groups = (estimate(network, contender, options) / CAPACITY_GROUP as f64) as usize;
+        let step = groups.div_ceil(16);
+        let (mut passed, mut failed) = (None, None);
+        while groups > 0 && (passed.is_none() || failed.is_none()) {
+            let sample =
+                measure(network, contender, Shape { groups, listeners: CAPACITY_GROUP }, options);
+            if sample.lost == 0 && sample.p99 < CAPACITY_P99 {
+                passed = Some((groups * CAPACITY_GROUP, sample.p99));
+                groups += step;
+            } else {
+                failed = Some(groups * CAPACITY_GROUP);
+                groups = groups.saturating_sub(step);
+            }
+        }
+        let (listeners, p99) = passed.unwrap_or_default();
+        println!("| {contender} | {listeners} | {:.1} | {} |", ms(p99), failed.unwrap_or(0));
+    }
+}
+
+/// Groups of 50 offer twice what the contender can send, and the first of them is an emergency.
+pub(crate) fn emergency(network: &Network, options: &Options) {
+    println!(
+        "| Contender | Listeners offered | Others lose | Emergency loses | Its p99 ms | Its floor access p99 ms |\n|---|---|---|---|---|---|"
+    );
+    for &contender in &options.contenders {
+        let shape = Shape {
+            groups: (2.0 * estimate(network, contender, options) / 50.0) as usize + 1,
+            listeners: 50,
+        };
+        let mut run = Run::start(network, contender, shape, options);
+        if let Some(router) = run.running.router() {
+            let talker = crate::contender::user(shape.talker(0));
+            router.api.post("/v1/alerts", &json!({"user": talker, "group": "group0"})).success();
+        }
+        let sample = run.measure(options.duration);
+        let access = run
+            .floor_access(options.duration)
+            .map_or("no floor".into(), |p99| format!("{:.2}", ms(p99)));
+        let offered = shape.groups * shape.listeners;
+        let all = offered as f64 * PACKETS_A_SECOND * options.duration.as_secs_f64();
+        println!(
+            "| {contender} | {offered} | {:.0} % | {:.0} % | {:.2} | {access} |",
+            100.0 * sample.lost as f64 / all,
+            100.0 * sample.first_group.loss,
+            ms(sample.first_group.p99),
+        );
+    }
+}
+
+fn idle_leg(user: String, number: usize) -> Value {
+    let ip = std::net::Ipv4Addr::from_bits(RADIO_NETWORK.to_bits() + 5000 + number as u32 % 60_000);
+    let address = |port: u16| format!("{ip}:{port}");
+    json!({"user": user, "media": address(COUNTED_PORT), "floor": address(COUNTED_PORT + 1), "ssrc": number})
+}
+
+/// Adds groups whose legs never talk.
+fn add_idle(router: &Router, name: &str, groups: usize, size: usize) {
+    let user = |number: usize| format!("{name}-{number}");
+    let members = |group: usize| {
+        Vec::from_iter((0..size).map(|nth| json!({"user": user(group * size + nth)})))
+    };
+    let users: Map<_, _> = (0..groups * size).map(|number| (user(number), json!({}))).collect();
+    let listed: Map<_, _> = (0..groups)
+        .map(|group| (format!("{name}{group}"), json!({"members": members(group)})))
+        .collect();
+    router.api.put("/v1/fleet", &json!({"users": users, "groups": listed})).success();
+    let (api, first) = (router.api.reconnect(), router.api.stats().legs as usize);
+    in_parallel(groups * size, |number| {
+        api.join(&format!("{name}{}", number / size), &idle_leg(user(number), first + number))
+    });
+}
+
+/// The cost of 200 calls of 10 legs, alone and among 100,000 legs; and that of a join and a leave.
+pub(crate) fn scale(network: &Network, options: &Options) {
+    println!(
+        "| Contender | CPU µs per packet, alone | Among 100,000 legs | Ratio | CPU µs per join and leave, group of 10 | Of 10,000 |\n|---|---|---|---|---|---|"
+    );
+    let shape = Shape { groups: 200, listeners: 9 };
+    for &contender in options.contenders.iter().filter(|it| it.is_this_router()) {
+        let cost = |run: &mut Run| {
+            report::median((0..options.runs).map(|_| run.measure(options.duration).cpu_us))
+        };
+        let mut run = Run::start(network, contender, shape, options);
+        let alone = cost(&mut run);
+        add_idle(run.running.router().unwrap(), "idle", 9800, 10);
+        let crowded = cost(&mut run);
+
+        let router = run.running.router().unwrap();
+        add_idle(router, "large", 1, 10_000);
+        let [small, large] = ["idle", "large"].map(|name| {
+            const TIMES: usize = 1000;
+            let before = router.process.cpu_time();
+            for number in 0..TIMES {
+                let leg = idle_leg(format!("{name}-0"), 1_000_000 + number);
+                router.api.leave(&router.api.join(&format!("{name}0"), &leg));
+            }
+            (router.process.cpu_time() - before).as_secs_f64() * 1e6 / TIMES as f64
+        });
+        println!(
+            "| {contender} | {alone:.2} | {crowded:.2} | {:.2} | {small:.0} | {large:.0} |",
+            crowded / alone
+        );
+    }
+}
