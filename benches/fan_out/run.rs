@@ -34,12 +34,11 @@ impl<'a> Run<'a> {
     pub(crate) fn measure(&mut self, duration: Duration) -> Sample {
         let (process, inputs) = (self.running.process(), &self.running.inputs);
         self.traffic.take_floors(inputs);
-        self.traffic.play(inputs, WARM_UP);
+        self.traffic.play(self.network, inputs, WARM_UP);
 
         let before = self.network.settled_counters();
-        self.traffic.discard_stragglers();
         let cpu_before = process.cpu_time();
-        let played = self.traffic.play(inputs, duration);
+        let played = self.traffic.play(self.network, inputs, duration);
         let after = self.network.settled_counters();
         let cpu = process.cpu_time() - cpu_before;
 

@@ -85,8 +85,13 @@ impl Traffic {
         }
     }
 
-    /// Talks for `duration`, while the probes listen.
-    pub(crate) fn play(&mut self, inputs: &[Input], duration: Duration) -> Played {
+    /// Talks for `duration`. The probes listen until the contender has sent all that it is going to.
+    pub(crate) fn play(
+        &mut self,
+        network: &Network,
+        inputs: &[Input],
+        duration: Duration,
+    ) -> Played {
         let rounds = duration.div_duration_f64(PACKET_TIME) as u32;
         let finished = AtomicBool::new(false);
         let latencies: Vec<_> = thread::scope(|scope| {
@@ -94,6 +99,7 @@ impl Traffic {
             let probes: Vec<_> =
                 self.probes.iter().map(|probe| scope.spawn(move || listen(probe))).collect();
             let talkers = scope.spawn(|| self.talk(0, inputs, rounds)).join();
+            network.settled_counters();
             finished.store(true, Ordering::Relaxed);
             talkers.expect("the talkers failed");
             probes.into_iter().map(join).collect()
@@ -105,15 +111,6 @@ impl Traffic {
             sent: u64::from(rounds) * self.talkers.len() as u64,
             all: Heard::worst(latencies.iter(), rounds),
             first_group: Heard::worst(first.map(|it| it.0), rounds),
-        }
-    }
-
-    /// Forgets what an overloaded contender delivered after the probes had stopped listening.
-    pub(crate) fn discard_stragglers(&self) {
-        for probe in &self.probes {
-            probe.socket.set_nonblocking(true).unwrap();
-            while probe.socket.recv(&mut [0; 2048]).is_ok() {}
-            probe.socket.set_nonblocking(false).unwrap();
         }
     }
 

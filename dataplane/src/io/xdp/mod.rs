@@ -19,7 +19,7 @@ pub(crate) use self::resolver::Resolver;
 use self::resolver::{Answer, Question, Way};
 use self::socket::{FRAME, XdpSocket};
 use self::ways::Ways;
-use super::Sockets;
+use super::{Clock, Sockets};
 use crate::bearer::{Downlink, Exit};
 use crate::engine::{Destination, Path};
 use crate::ids::WorkerId;
@@ -68,7 +68,8 @@ impl Xdp {
         };
         let mode = if socket.zero_copy { "zero-copy" } else { "copy" };
         tracing::info!("worker {} transmits through AF_XDP, in {mode} mode", worker.0);
-        let (unicast, multicast, answers) = (Ways::new(), Ways::new(), channel::unbounded());
+        let (unicast, multicast, answers) =
+            (Ways::new(Clock::now), Ways::new(Clock::now), channel::unbounded());
         Ok(Some(Self { socket, resolver, sockets, unicast, multicast, answers }))
     }
 

@@ -5,10 +5,15 @@
 //! cache misses would cost as much as writing the frame.
 
 use std::hash::Hash;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
+use crate::time::Time;
+
 const FIRST_SWEEP: usize = 4096;
+/// Far longer than a round of all listeners takes, or flows in use would be forgotten in turn.
+const BETWEEN_SWEEPS: Duration = Duration::from_secs(30);
 
 struct Entry<K, W> {
     key: K,
@@ -26,11 +31,20 @@ pub(super) struct Ways<K, W> {
     latest: usize,
     /// At this size, those that have not been used since the last sweep are forgotten.
     sweep_at: usize,
+    swept: Time,
+    clock: fn() -> Time,
 }
 
 impl<K: Clone + Eq + Hash, W> Ways<K, W> {
-    pub(super) fn new() -> Self {
-        Self { entries: Vec::new(), places: HashMap::default(), latest: 0, sweep_at: FIRST_SWEEP }
+    pub(super) fn new(clock: fn() -> Time) -> Self {
+        Self {
+            entries: Vec::new(),
+            places: HashMap::default(),
+            latest: 0,
+            sweep_at: FIRST_SWEEP,
+            swept: clock(),
+            clock,
+        }
     }
 
     /// The way, if it is known. If it is not, or is of another generation, `ask` is to find it for
@@ -69,7 +83,9 @@ impl<K: Clone + Eq + Hash, W> Ways<K, W> {
     }
 
     fn add(&mut self, key: &K, generation: u32) {
-        if self.entries.len() >= self.sweep_at {
+        if self.entries.len() >= self.sweep_at && (self.clock)().since(self.swept) >= BETWEEN_SWEEPS
+        {
+            self.swept = (self.clock)();
             self.entries.retain_mut(|entry| std::mem::take(&mut entry.used));
             self.places.clear();
             self.places.extend(self.entries.iter().map(|entry| entry.key.clone()).zip(0..));
@@ -91,6 +107,8 @@ impl<K: Clone + Eq + Hash, W> Ways<K, W> {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::atomic::{AtomicU64, Ordering};
+
     use super::*;
 
     /// A flow's way is its key. Returns whether it had to be asked for.
@@ -104,16 +122,23 @@ mod tests {
 
     #[test]
     fn a_way_is_asked_for_once_in_a_generation_whatever_the_order() {
-        let mut ways = Ways::new();
+        const FLOWS: u32 = 20_011;
+        let mut ways = Ways::new(Time::default);
         for generation in 0..2 {
-            let asked = (1..20).flat_map(|step| (0..101).map(move |nth| nth * step % 101));
-            assert_eq!(asked.filter(|&key| use_flow(&mut ways, key, generation)).count(), 101);
+            let used = [1, 1, 7]
+                .into_iter()
+                .flat_map(|step| (0..FLOWS).map(move |nth| nth * step % FLOWS));
+            assert_eq!(
+                used.filter(|&key| use_flow(&mut ways, key, generation)).count(),
+                FLOWS as usize
+            );
         }
     }
 
     #[test]
     fn flows_that_have_ended_are_forgotten_and_one_in_use_is_not() {
-        let mut ways = Ways::new();
+        static MINUTES: AtomicU64 = AtomicU64::new(0);
+        let mut ways = Ways::new(|| Time(MINUTES.fetch_add(1, Ordering::Relaxed) * 60_000_000_000));
         use_flow(&mut ways, 0, 0);
         for key in 1..200_000 {
             assert!(use_flow(&mut ways, key, 0) && !use_flow(&mut ways, 0, 0));
