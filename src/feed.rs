@@ -21,6 +21,10 @@ impl Item {
         let listed = match &self.notice.event {
             Event::Regrouped(regroup) => regroup.users.len(),
             Event::Alert(alert) => alert.acknowledged_by.len(),
+            Event::MessageExpired { users, .. } => users.len(),
+            Event::Message(message) => {
+                message.text.iter().chain(&message.data).map(|it| it.len() / 16).sum()
+            }
             _ => 0,
         };
         400 + 16 * (self.notice.to.len() + listed)

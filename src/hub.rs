@@ -10,7 +10,7 @@ use crossbeam::channel::{self, Receiver, Sender, select_biased};
 use mcx_control::{
     Actor, Code, Control, Effects, Entry, Outcome, Refusal, Reply, Request, Timestamp,
 };
-use mcx_dataplane::Command;
+use mcx_dataplane::{Command, LegId};
 use tokio::sync::oneshot;
 
 use crate::store::Durable;
@@ -84,13 +84,14 @@ impl Hub {
         let urgent = match &job.request {
             Request::RaiseAlert(_) | Request::SetCondition(..) => true,
             Request::JoinGroup(_, join) => join.urgency != Default::default(),
+            Request::ChangeLeg(_, change) => change.urgency.is_some(),
             _ => job.actor == Actor::Router,
         };
         let lane = if urgent { &self.urgent } else { &self.ordinary };
         // A connection ends only once, and control must not miss that.
         let limit = match job.request {
             Request::Disconnect(_) => usize::MAX,
-            Request::Observe(_) => 8 * QUEUE,
+            Request::Observe(_) | Request::ReserveIndexes(_) => 8 * QUEUE,
             _ if urgent => 9 * QUEUE,
             _ => QUEUE,
         };
@@ -106,8 +107,8 @@ impl Hub {
 
 /// Where the effects of requests go, once their records are durable.
 pub(crate) trait Outlet: Send + Sync {
-    /// Returns when the routes are live.
-    fn carry_out(&self, now: Timestamp, effects: Effects);
+    /// Returns when the routes are live, with the legs whose implicit requests were granted.
+    fn carry_out(&self, now: Timestamp, effects: Effects) -> Vec<LegId>;
 }
 
 pub(crate) struct Runner<S> {
@@ -123,9 +124,10 @@ impl<S: Durable> Runner<S> {
     /// Returns when the routes of all that was stored are live.
     pub(crate) fn start(control: Control, store: S, outlet: Arc<dyn Outlet>, clock: Clock) -> Self {
         let mut runner = Self { control, store, outlet, clock, unstored: Vec::new() };
+        let job = |request| Job { actor: Actor::Router, request, answer: None };
         let start =
-            runner.handle(Job { actor: Actor::Router, request: Request::Start(), answer: None });
-        runner.finish(vec![start]);
+            [Request::Start(), Request::ReserveIndexes(None)].map(|it| runner.handle(job(it)));
+        runner.finish(start.into());
         runner
     }
 
@@ -171,12 +173,14 @@ impl<S: Durable> Runner<S> {
             all.commands.extend(effects.commands);
             all.attached.extend(effects.attached);
             all.detached.extend(effects.detached);
+            all.floor_requests.extend(effects.floor_requests);
             all.notices.extend(effects.notices);
             all.expelled.extend(effects.expelled);
             answers.extend(job.answer.map(|to| (to, reply.map(|reply| (reply, created)))));
         }
-        self.outlet.carry_out(self.clock.now(), all);
-        for (to, answer) in answers {
+        let granted = self.outlet.carry_out(self.clock.now(), all);
+        for (to, mut answer) in answers {
+            answer.iter_mut().for_each(|(reply, _)| reply.note_grants(&granted));
             let _ = to.send(answer);
         }
     }
@@ -194,7 +198,7 @@ impl<S: Durable> Runner<S> {
         commands.extend(outcomes.into_iter().rev().flat_map(|it| self.control.revert(it.undo)));
         let again = |job| {
             let (job, mut outcome) = self.handle(job);
-            if job.actor == Actor::Router {
+            if job.actor == Actor::Router && !matches!(job.request, Request::ReserveIndexes(_)) {
                 self.unstored.append(&mut outcome.effects.entries);
             } else if !outcome.effects.entries.is_empty() {
                 let mut commands = std::mem::take(&mut outcome.effects).commands;

@@ -32,7 +32,10 @@ struct FromWorkers {
 
 impl Observer for FromWorkers {
     fn event(&self, event: Event) {
-        self.hub.report(Request::Observe(event));
+        self.hub.report(match event {
+            Event::FewIndexes(key) => Request::ReserveIndexes(Some(key)),
+            _ => Request::Observe(event),
+        });
     }
 
     fn deliver(&self, packet: bytes::Bytes, legs: Vec<LegId>) -> bool {
@@ -45,14 +48,16 @@ impl Observer for FromWorkers {
 }
 
 impl Outlet for Services {
-    fn carry_out(&self, now: Timestamp, effects: Effects) {
+    fn carry_out(&self, now: Timestamp, effects: Effects) -> Vec<LegId> {
         // A new leg is told how the floor stands at once, so its connection must be known by then.
         self.clients.attach(&effects.attached, &effects.detached);
         if !effects.commands.is_empty() {
             self.dataplane.apply(effects.commands);
         }
+        let granted = self.dataplane.request_floors(&effects.floor_requests);
         self.clients.notify(&effects.notices, &effects.expelled);
         self.feed.publish(now, effects.notices);
+        granted
     }
 }
 

@@ -1,5 +1,6 @@
 //! The one way in.
 
+use mcx_dataplane::wire::Ssrc;
 use mcx_dataplane::{Command, LegId, WorkerId};
 
 use crate::config::{Config, Network};
@@ -38,6 +39,8 @@ pub struct Effects {
     pub attached: Vec<(LegId, SessionId, WorkerId)>,
     /// Legs that no longer do.
     pub detached: Vec<LegId>,
+    /// Implicit requests for the floor. Give those that are granted to [`Reply::note_grants`].
+    pub floor_requests: Vec<(LegId, Ssrc)>,
     /// What to tell, and whom.
     pub notices: Vec<Notice>,
     /// Connections that must be closed.

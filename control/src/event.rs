@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::ids::{
-    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, Tmgi, UserId,
+    AliasId, AreaId, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, Tmgi, UserId,
 };
 use crate::model::{
-    AffiliationResult, Alert, Announcement, Mapping, Negotiation, PrivateCall, Regroup, Service,
+    AffiliationResult, Alert, Announcement, Disposition, Mapping, Message, Negotiation,
+    PrivateCall, Regroup, Service,
 };
 
 /// An event, and the users whose clients are told. Operators are told of every event.
@@ -178,7 +179,10 @@ pub enum Event {
         #[schema(value_type = String)]
         urgency: Urgency,
     },
-    /// Nobody does.
+    /// One of several talkers has finished.
+    #[non_exhaustive]
+    FloorReleased { group: Option<GroupId>, private_call: Option<PrivateCallId>, user: UserId },
+    /// Nobody holds it.
     #[non_exhaustive]
     FloorIdle { group: Option<GroupId>, private_call: Option<PrivateCallId> },
     /// The best allocation and retention priority among a user's calls, from 1 to 15, for the
@@ -215,6 +219,14 @@ pub enum Event {
     /// last said so, which is at most once a second.
     #[non_exhaustive]
     Overloaded { worker: u16, dropped: u64 },
+    /// A short data message. It comes again on connecting, until it has been reported on.
+    Message(Box<Message>),
+    /// A recipient has reported on one.
+    #[non_exhaustive]
+    MessageReport { message: MessageId, user: UserId, status: Disposition },
+    /// One has expired before these recipients reported on it.
+    #[non_exhaustive]
+    MessageExpired { message: MessageId, users: Vec<UserId> },
     /// A user holds a functional alias.
     #[non_exhaustive]
     AliasActivated { alias: AliasId, user: UserId },

@@ -140,6 +140,7 @@ macro_rules! qualify {
 pub(crate) use qualify;
 
 qualify! { u8 {} bool {} mcx_dataplane::LegId {} mcx_dataplane::Urgency {} mcx_dataplane::Event {} }
+qualify! { mcx_dataplane::srtcp::Fingerprint {} }
 
 macro_rules! text_ids {
     ($($(#[$doc:meta])* $name:ident $(in $completed:ident)?,)*) => {$(
@@ -252,6 +253,8 @@ serial_ids! {
     NegotiationId,
     /// One of a user's secrets for connecting.
     CredentialId,
+    /// A short data message.
+    MessageId,
     /// A client's connection.
     SessionId,
 }

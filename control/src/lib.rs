@@ -17,6 +17,7 @@ mod procedures;
 mod refusal;
 mod request;
 mod routes;
+mod sdp;
 mod transaction;
 
 pub use config::{Config, Network};
@@ -24,8 +25,8 @@ pub use door::{Actor, Control, Effects, Outcome, Undo};
 pub use event::{Cause, Event, Notice};
 pub use facts::{Entry, LoadError};
 pub use ids::{
-    AliasId, AreaId, CredentialId, Domain, GroupId, IdError, NegotiationId, PrivateCallId,
-    SessionId, Timestamp, Tmgi, UserId,
+    AliasId, AreaId, CredentialId, Domain, GroupId, IdError, MessageId, NegotiationId,
+    PrivateCallId, SessionId, Timestamp, Tmgi, UserId,
 };
 pub use refusal::{Code, Refusal};
 pub use request::{Reply, Request};

@@ -71,6 +71,8 @@ codes! {
     TooLarge = 413,
     /// A value makes no sense.
     Invalid = 422,
+    /// The offer or the format cannot be served in this call. In SIP that is 488.
+    NotAcceptable = 422,
     /// No packet may be sent to the address.
     BadAddress = 422,
     /// The router is overloaded or stopping.

@@ -1,19 +1,20 @@
 //! Every request, who may make it, and the procedure that carries it out.
 
+use mcx_dataplane::srtcp::Fingerprint;
 use mcx_dataplane::{LegId, Urgency};
 use serde::Serialize;
 
 use crate::event::Event;
 use crate::ids::{
-    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, Qualify, SessionId, Tmgi,
-    UserId,
+    AliasId, AreaId, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, Qualify,
+    SessionId, Tmgi, UserId,
 };
 use crate::model::{
     Activation, Affiliation, AffiliationChange, Alert, AlertArea, AlertRequest, Alias,
-    Announcement, Answer, Bearer, CallView, ChangeReport, Condition, Coverage, Credential,
-    Declaration, Digest, Fleet, FleetOptions, FleetReport, Grant, Group, Join, LegChange, LegView,
-    Listener, Mapping, Member, Negotiation, Page, Paging, Pin, Position, PrivateCall,
-    PrivateCallSetup, Regroup, ServiceChoice, User,
+    Announcement, Answer, Bearer, BearerKeys, CallView, ChangeReport, Condition, Coverage,
+    Credential, Declaration, Digest, Fleet, FleetOptions, FleetReport, Grant, Group, Join,
+    LegChange, LegView, Listener, Mapping, Member, Message, Negotiation, Page, Paging, Pin,
+    Position, PrivateCall, PrivateCallSetup, Receipt, Regroup, ServiceChoice, User,
 };
 use crate::refusal::Result;
 use crate::transaction::{Access, Transaction};
@@ -45,6 +46,9 @@ requests! {
     Router {
         /// Derives the routes of what was loaded. It comes before any other request.
         Start => start(),
+        /// Lets more be sent with one SRTCP key, or with all. It follows [`Self::Start`] at once.
+        /// Unlike the router's other requests, it must be taken back if it cannot be stored.
+        ReserveIndexes => reserve_indexes(key: Option<Fingerprint>),
         /// Acts on the deadlines that have passed.
         Tick => tick(),
         /// Takes note of what a worker reports.
@@ -65,6 +69,10 @@ requests! {
         GetBearer => get_bearer(tmgi: Tmgi),
         /// Lists them.
         ListBearers => list_bearers(paging: Paging),
+        /// Protects a bearer's control and floor messages.
+        PutBearerKeys => put_bearer_keys(tmgi: Tmgi, keys: BearerKeys),
+        /// Leaves them unprotected.
+        RemoveBearerKeys => remove_bearer_keys(tmgi: Tmgi),
         /// Keeps a group on a bearer.
         PinGroup => pin_group(tmgi: Tmgi, group: GroupId, pin: Pin),
         /// Leaves it to the router again.
@@ -182,7 +190,7 @@ requests! {
 
         /// Adds a leg to a group's call.
         JoinGroup => join_group(group: GroupId, join: Join),
-        /// Moves a leg to other addresses.
+        /// Changes a leg's addresses, FEC or key, or takes a new offer.
         ChangeLeg => change_leg(id: LegId, change: LegChange),
         /// Ends a leg.
         RemoveLeg => remove_leg(id: LegId),
@@ -218,6 +226,19 @@ requests! {
         GetPrivateCall => get_private_call(id: PrivateCallId),
         /// Lists those that the actor may see.
         ListPrivateCalls => list_private_calls(paging: Paging),
+
+        /// Sends a short data message.
+        SendMessage => send_message(message: Message),
+        /// Gives one.
+        GetMessage => get_message(id: MessageId),
+        /// Forgets one, so that it reaches nobody else.
+        WithdrawMessage => withdraw_message(id: MessageId),
+        /// Says that one was delivered or read.
+        ReportOnMessage => report_on_message(id: MessageId, user: UserId, receipt: Receipt),
+        /// Lists how far one has come with each recipient.
+        ListReceipts => list_receipts(id: MessageId, paging: Paging),
+        /// Lists those that a user has not reported on.
+        ListPendingMessages => list_pending_messages(user: UserId, paging: Paging),
 
         /// Activates a functional alias for a user, or takes it over.
         ActivateAlias => activate_alias(id: AliasId, user: UserId, how: Activation),
@@ -288,6 +309,21 @@ replies! {
     Listeners(Page<Listener>),
     Announcement(Announcement),
     Coverage(Coverage),
+    Message(Message),
+    Messages(Page<Message>),
+    Receipt(Receipt),
+    Receipts(Page<Receipt>),
     Fleet(Fleet),
     FleetReport(FleetReport),
+}
+
+impl Reply {
+    /// Has an answer say so, if its leg's implicit request is among those that were `granted`.
+    pub fn note_grants(&mut self, granted: &[LegId]) {
+        if let Self::Leg(view) = self
+            && granted.contains(&view.id)
+        {
+            view.sdp = view.sdp_if_granted.take().or(view.sdp.take());
+        }
+    }
 }

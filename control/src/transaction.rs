@@ -28,6 +28,7 @@ pub(crate) struct Savepoint {
     journal: usize,
     notices: usize,
     expelled: usize,
+    floor_requests: usize,
 }
 
 pub(crate) struct Transaction<'a> {
@@ -122,6 +123,7 @@ impl<'a> Transaction<'a> {
             journal: self.journal.len(),
             notices: self.effects.notices.len(),
             expelled: self.effects.expelled.len(),
+            floor_requests: self.effects.floor_requests.len(),
         }
     }
 
@@ -131,6 +133,7 @@ impl<'a> Transaction<'a> {
         }
         self.effects.notices.truncate(point.notices);
         self.effects.expelled.truncate(point.expelled);
+        self.effects.floor_requests.truncate(point.floor_requests);
     }
 
     /// A number that has never been given out, even before a restart.

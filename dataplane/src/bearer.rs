@@ -7,6 +7,8 @@ use std::time::Duration;
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder};
 
 use crate::fec::Shape;
+use crate::format::Format;
+use crate::srtcp::Key;
 use crate::wire::mbms::Tmgi;
 
 /// How a stream is protected.
@@ -121,6 +123,12 @@ pub struct SubchannelRoute {
     pub paging: bool,
     /// FEC by the router.
     pub protection: Option<Protection>,
+    /// The formats that the bearer was announced with, by [`Carriage::formats`](crate::Carriage).
+    pub formats: [Option<Format>; 2],
+    /// Protects Map and Unmap (the MSCCK).
+    pub control_key: Option<Key>,
+    /// Protects floor messages (the MuSiK).
+    pub floor_key: Option<Key>,
 }
 
 impl SubchannelRoute {
@@ -139,6 +147,9 @@ impl SubchannelRoute {
             groups: Vec::new(),
             paging: false,
             protection: None,
+            formats: [None; 2],
+            control_key: None,
+            floor_key: None,
         }
     }
 }

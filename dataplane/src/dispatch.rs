@@ -85,6 +85,11 @@ impl Dispatcher {
         [prepare, moves, tidy]
     }
 
+    /// The worker of a leg's call.
+    pub(crate) fn worker_of(&self, leg: LegId) -> Option<WorkerId> {
+        self.legs.get(&leg).map(|placed| placed.worker)
+    }
+
     fn knowing(&self, leg: Placed) -> impl Iterator<Item = WorkerId> + use<> {
         let knows = move |id: &WorkerId| leg.has_moved || [leg.worker, leg.home].contains(id);
         (0..self.workers).map(WorkerId).filter(knows)

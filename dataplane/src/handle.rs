@@ -13,7 +13,7 @@ use crossbeam::channel;
 
 use crate::bearer::Downlink;
 use crate::dispatch::{Dispatcher, Stage};
-use crate::engine::{Admitted, SLICE};
+use crate::engine::{Admitted, Order, SLICE};
 use crate::ids::{LegId, WorkerId};
 use crate::io::{Clock, Io, IoChoice, Multicast, Resolver, Sockets};
 use crate::mailbox::{Letter, Mailbox, Parcel};
@@ -166,7 +166,7 @@ impl Dataplane {
 
     /// A worker's port, if there is such a worker.
     pub fn port(&self, worker: WorkerId, flow: Flow) -> Option<u16> {
-        self.crew.commons.sockets.port(worker, flow)
+        self.crew.commons.sockets.port(worker, flow).filter(|_| flow <= Flow::Floor)
     }
 
     /// Finds out whether a bearer's packets could be sent as IP multicast, without sending any.
@@ -180,6 +180,18 @@ impl Dataplane {
         for stage in dispatcher.plan(commands) {
             self.run_stage(stage);
         }
+    }
+
+    /// Asks for the floor in the name of legs, each with the SSRC that it is to talk with, as an
+    /// implicit request does. Returns those that hold it now.
+    pub fn request_floors(&self, requests: &[(LegId, Ssrc)]) -> Vec<LegId> {
+        let dispatcher = self.dispatcher.lock().unwrap_or_else(PoisonError::into_inner);
+        let (grant, granted) = channel::unbounded();
+        let order = |&(leg, ssrc)| {
+            Some((dispatcher.worker_of(leg)?, Order::Request(leg, ssrc, grant.clone())))
+        };
+        self.run_stage(requests.iter().filter_map(order).collect());
+        granted.try_iter().collect()
     }
 
     fn run_stage(&self, stage: Stage) {

@@ -9,12 +9,14 @@ mod dispatch;
 mod engine;
 pub mod fec;
 mod floor;
+mod format;
 mod handle;
 mod ids;
 mod io;
 mod mailbox;
 mod packet;
 mod route;
+pub mod srtcp;
 mod stats;
 #[cfg(test)]
 mod testing;
@@ -23,9 +25,12 @@ pub mod wire;
 mod worker;
 
 pub use bearer::{Downlink, Exit, Protection, SubchannelPorts, SubchannelRoute};
-pub use floor::{Participant, Policy, Urgency};
+pub use floor::{Hears, Override, Participant, Policy, Service, Urgency};
+pub use format::{Codec, Format};
 pub use handle::{Config, Dataplane, Observer, StartError};
 pub use ids::{CallId, LegId, WorkerId};
 pub use io::{Io, IoChoice};
-pub use route::{CallRoute, Command, Event, Flow, LegRoute, Peer, Transport, UdpTransport};
+pub use route::{
+    CallRoute, Carriage, Command, Event, Flow, LegRoute, Peer, Transport, UdpTransport,
+};
 pub use stats::{DropReason, Latency, Stats, Summary};

@@ -56,6 +56,16 @@ impl Packet {
         &mut self.buffer
     }
 
+    /// Has `change` work on the datagram in place, and keeps as much of it as that returns.
+    pub(crate) fn rewrite<E>(
+        &mut self,
+        change: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Result<(), E> {
+        let len = change(self.buffer.get_mut(self.datagram.clone()).unwrap_or_default())?;
+        self.datagram.end = self.datagram.start + len;
+        Ok(())
+    }
+
     /// Says where in the buffer the datagram lies.
     pub(crate) fn filled(mut self, datagram: Range<usize>) -> Self {
         self.datagram = datagram;

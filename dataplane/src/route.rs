@@ -1,12 +1,15 @@
 //! What control tells the data plane, and what it hears back.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::bearer::{Protection, SubchannelRoute};
 use crate::floor::{Participant, Policy, Urgency};
+use crate::format::Format;
 use crate::ids::{CallId, LegId, WorkerId};
+use crate::srtcp::{Fingerprint, Key};
 use crate::wire::Ssrc;
 
 /// A change to the routes. Each one states the wanted result, so repeating it is harmless.
@@ -61,28 +64,65 @@ pub struct LegRoute {
     pub muted: bool,
     /// It hears its call on a bearer, so it is sent neither media nor Taken and Idle.
     pub on_bearer: bool,
+    /// What it negotiated, if anything.
+    pub carriage: Option<Arc<Carriage>>,
+}
+
+/// How a leg's packets differ from the plain case.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Carriage {
+    /// The format of its media, and that of the audio which goes with video. Where a talker and a
+    /// listener both have one, packets are converted.
+    pub formats: [Option<Format>; 2],
+    /// It gets one stream across talkers, whose clock has this rate.
+    pub continuous: Option<u32>,
+    /// For each of those two: it has said that it receives none for now.
+    pub on_hold: [bool; 2],
+    /// The SSRC that it wants in the floor messages that it is sent.
+    pub floor_ssrc: Option<Ssrc>,
+    /// It is asked for key frames by FIR, and not by PLI.
+    pub fir: bool,
+    /// Protects all its RTCP, floor messages included.
+    pub key: Option<Key>,
 }
 
 impl LegRoute {
     /// A leg that hears its call.
     pub fn new(call: CallId, home: WorkerId, transport: Transport, who: Participant) -> Self {
-        Self { call, home, transport, participant: who, muted: false, on_bearer: false }
+        Self {
+            call,
+            home,
+            transport,
+            participant: who,
+            muted: false,
+            on_bearer: false,
+            carriage: None,
+        }
     }
 }
 
-/// The two flows of a leg, which are also the two ports of a worker.
+/// The flows of a leg. The first two also name the ports of a worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Flow {
-    /// RTP.
+    /// RTP: speech or video.
     Media,
-    /// Floor control messages.
+    /// Floor or transmission control messages.
     Floor,
+    /// The audio that goes with video. It uses the floor port, which tells it from the video.
+    Audio,
+    /// The RTCP of video, which carries requests for key frames.
+    Feedback,
+    /// Any datagrams, in place of RTP.
+    Data,
 }
 
 /// How a leg's packets travel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[expect(clippy::large_enum_variant, reason = "nearly all legs are of the large one")]
 pub enum Transport {
     /// By UDP, through its home worker's ports.
     Udp(UdpTransport),
@@ -99,8 +139,16 @@ pub struct UdpTransport {
     pub media: Peer,
     /// The same for floor messages. Without it the leg is plain RTP.
     pub floor: Option<Peer>,
+    /// The same for the audio that goes with video.
+    pub audio: Option<Peer>,
+    /// The same for the RTCP of video.
+    pub feedback: Option<Peer>,
+    /// Its media is any datagrams.
+    pub data: bool,
     /// Tells it apart from other legs at the same address.
     pub ssrc: Option<Ssrc>,
+    /// The same for its floor messages alone.
+    pub floor_ssrc: Option<Ssrc>,
     /// The FEC that its media gets, and where the repair packets go.
     pub fec: Option<(Protection, SocketAddr)>,
 }
@@ -108,18 +156,67 @@ pub struct UdpTransport {
 impl UdpTransport {
     /// A leg that has its addresses to itself.
     pub fn new(media: Peer, floor: Option<Peer>) -> Self {
-        Self { media, floor, ssrc: None, fec: None }
+        Self {
+            media,
+            floor,
+            audio: None,
+            feedback: None,
+            data: false,
+            ssrc: None,
+            floor_ssrc: None,
+            fec: None,
+        }
     }
 
-    /// Whether one address serves both flows, which then both use the router's media port.
-    pub fn is_multiplexed(&self) -> bool {
-        self.floor.is_some_and(|floor| floor.address == self.media.address)
+    /// The router's port for a flow. One that shares the media's address also shares its port.
+    pub fn port_of(&self, flow: Flow) -> Flow {
+        let is_with_media =
+            |(own, peer): (Flow, Peer)| own == flow && peer.address == self.media.address;
+        if flow != Flow::Audio && self.flows().any(is_with_media) {
+            Flow::Media
+        } else {
+            Flow::Floor
+        }
     }
 
     /// The flows it has, each with its far end.
     pub fn flows(&self) -> impl Iterator<Item = (Flow, Peer)> + use<> {
-        let floor = self.floor.map(|peer| (Flow::Floor, peer));
-        [(Flow::Media, self.media)].into_iter().chain(floor)
+        let media = (if self.data { Flow::Data } else { Flow::Media }, Some(self.media));
+        let all = [
+            media,
+            (Flow::Floor, self.floor),
+            (Flow::Audio, self.audio),
+            (Flow::Feedback, self.feedback),
+        ];
+        all.into_iter().filter_map(|(flow, peer)| Some((flow, peer?)))
+    }
+
+    /// The SSRC by which a flow's packets are known, if its address is not enough.
+    pub fn ssrc_of(&self, flow: Flow) -> Option<Ssrc> {
+        match flow {
+            Flow::Floor => self.floor_ssrc.or(self.ssrc),
+            Flow::Media | Flow::Feedback => self.ssrc,
+            Flow::Audio | Flow::Data => None,
+        }
+    }
+
+    /// Fixes a flow to the port that it came from, and with it those that share its address.
+    pub fn latch(&mut self, flow: Flow, address: SocketAddr) {
+        let declared = self.flows().find(|it| it.0 == flow).map(|it| it.1);
+        // The leg may have been moved since the packet came.
+        let Some(declared) = declared.filter(|it| it.latching && it.address.ip() == address.ip())
+        else {
+            return;
+        };
+        let peers = [
+            Some(&mut self.media),
+            self.floor.as_mut(),
+            self.audio.as_mut(),
+            self.feedback.as_mut(),
+        ];
+        for peer in peers.into_iter().flatten().filter(|peer| **peer == declared) {
+            *peer = Peer::new(address, false);
+        }
     }
 }
 
@@ -153,21 +250,27 @@ pub enum Event {
         leg: LegId,
         /// The urgency it talks with.
         urgency: Urgency,
+        /// Nobody else holds the floor.
+        sole: bool,
     },
+    /// One of several talkers has finished.
+    FloorReleased(CallId, LegId),
+    /// A key will soon have no SRTCP index left below its limit.
+    FewIndexes(Fingerprint),
     /// The floor fell idle.
     FloorIdle(CallId),
     /// The floor has been idle for T4.
     Inactive(CallId),
     /// A flow that asked for latching is now fixed to an address.
-    /// A leg with one address for both flows reports one of them, and both have moved.
+    /// Those of the leg's flows that shared its address have moved with it.
     Latched(LegId, Flow, SocketAddr),
     /// A worker has dropped this many media packets as stale. It says so at most once a second.
     Overloaded(WorkerId, u64),
 }
 
 impl Event {
-    /// Makes a [`Event::FloorTaken`].
+    /// Makes a [`Event::FloorTaken`] of a sole talker.
     pub fn floor_taken(call: CallId, leg: LegId, urgency: Urgency) -> Self {
-        Self::FloorTaken { call, leg, urgency }
+        Self::FloorTaken { call, leg, urgency, sole: true }
     }
 }

@@ -63,6 +63,14 @@ drop_reasons! {
     XdpRingFull = "xdp_ring_full",
     /// Its leg sent more than any client has reason to.
     RateLimited = "rate_limited",
+    /// It was not protected with its leg's key.
+    Unauthentic = "unauthentic",
+    /// It is a protected packet that has come before.
+    Replayed = "replayed",
+    /// An outgoing message whose key had no SRTCP index left.
+    NoIndex = "no_index",
+    /// A variant of a packet that could not be made for the legs of some format.
+    Unconvertible = "unconvertible",
 }
 
 /// A delay that is measured.

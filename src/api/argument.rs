@@ -6,12 +6,13 @@ use axum::body::Bytes;
 use axum::extract::Query;
 use axum::http::Uri;
 use mcx_control::model::{
-    Activation, AffiliationChange, AlertArea, AlertRequest, Alias, Answer, Bearer, Coverage,
-    Declaration, Fleet, FleetOptions, Group, Join, LegChange, Listener, Member, Paging, Pin,
-    Position, PrivateCallSetup, Regroup, ServiceChoice, User,
+    Activation, AffiliationChange, AlertArea, AlertRequest, Alias, Answer, Bearer, BearerKeys,
+    Coverage, Declaration, Fleet, FleetOptions, Group, Join, LegChange, Listener, Member, Message,
+    Paging, Pin, Position, PrivateCallSetup, Receipt, Regroup, ServiceChoice, User,
 };
 use mcx_control::{
-    AliasId, AreaId, Code, CredentialId, GroupId, NegotiationId, PrivateCallId, Tmgi, UserId,
+    AliasId, AreaId, Code, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, Tmgi,
+    UserId,
 };
 use mcx_dataplane::{LegId, Urgency};
 use serde::de::DeserializeOwned;
@@ -93,7 +94,7 @@ macro_rules! from_path {
 }
 
 from_path!(Invalid: UserId, GroupId, AliasId, AreaId, Urgency, Tmgi);
-from_path!(NotFound: LegId, PrivateCallId, NegotiationId, CredentialId);
+from_path!(NotFound: LegId, PrivateCallId, NegotiationId, CredentialId, MessageId);
 
 macro_rules! from_query {
     ($($type:ty),*) => {$(
@@ -129,7 +130,7 @@ macro_rules! from_body {
 
 from_body!(User, Group, Member, AffiliationChange, Answer, Position, AlertArea, AlertRequest);
 from_body!(Declaration, Regroup, Join, LegChange, PrivateCallSetup, Alias, Activation);
-from_body!(Bearer, Pin, Listener, Coverage);
+from_body!(Bearer, Pin, Listener, Coverage, BearerKeys, Message, Receipt);
 from_body!(Fleet: LARGEST_FLEET);
 
 /// Some clients cannot send a body with `DELETE`, so `?service=` does as well.

@@ -7,8 +7,8 @@ use axum::http::StatusCode;
 use axum::{Extension, Json, Router};
 use mcx_control::model::{
     Affiliation, Alert, AlertArea, Alias, Announcement, Bearer, CallView, ChangeReport, Condition,
-    Coverage, Credential, Fleet, FleetReport, Group, LegView, Listener, Mapping, Member,
-    Negotiation, Page, Position, PrivateCall, Regroup, User,
+    Coverage, Credential, Fleet, FleetReport, Group, LegView, Listener, Mapping, Member, Message,
+    Negotiation, Page, Position, PrivateCall, Receipt, Regroup, User,
 };
 use mcx_control::{Actor, Code, Event, Reply, Request, UserId};
 use serde::Serialize;
@@ -64,7 +64,7 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         "GET /v1/groups/{group}/legs" => ListGroupLegs => Page<LegView>, "List a group's legs";
         "POST /v1/groups/{group}/legs" => JoinGroup => LegView, "Join a group's call";
         "GET /v1/legs/{leg}" => GetLeg => LegView, "Get a leg";
-        "PATCH /v1/legs/{leg}" => ChangeLeg => LegView, "Move a leg to other addresses";
+        "PATCH /v1/legs/{leg}" => ChangeLeg => LegView, "Change a leg, or make a new offer";
         "DELETE /v1/legs/{leg}" => RemoveLeg => Nothing, "End a leg";
         "GET /v1/calls" => ListCalls => Page<CallView>, "List the live calls";
 
@@ -93,6 +93,13 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         "POST /v1/private-calls/{call}/answer" => AnswerPrivateCall => PrivateCall, "Accept or reject a private call";
         "POST /v1/private-calls/{call}/legs" => JoinPrivateCall => LegView, "Add a party's leg";
 
+        "POST /v1/messages" => SendMessage => Message, "Send a short data message";
+        "GET /v1/messages/{message}" => GetMessage => Message, "Get a message";
+        "DELETE /v1/messages/{message}" => WithdrawMessage => Nothing, "Withdraw a message";
+        "GET /v1/messages/{message}/reports" => ListReceipts => Page<Receipt>, "List its recipients' reports";
+        "PUT /v1/messages/{message}/reports/{user}" => ReportOnMessage => Receipt, "Report it delivered or read";
+        "GET /v1/users/{user}/messages" => ListPendingMessages => Page<Message>, "List the messages that wait for a user";
+
         "GET /v1/aliases" => ListAliases => Page<Alias>, "List the functional aliases";
         "GET /v1/aliases/{alias}" => GetAlias => Alias, "Get a functional alias and who holds it";
         "PUT /v1/aliases/{alias}" => PutAlias => Alias, "Create or replace a functional alias";
@@ -104,6 +111,8 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         "GET /v1/bearers/{tmgi}" => GetBearer => Bearer, "Get a bearer";
         "PUT /v1/bearers/{tmgi}" => PutBearer => Bearer, "Create or replace a bearer";
         "DELETE /v1/bearers/{tmgi}" => RemoveBearer => Nothing, "Remove a bearer";
+        "PUT /v1/bearers/{tmgi}/keys" => PutBearerKeys => Nothing, "Protect a bearer's control and floor messages";
+        "DELETE /v1/bearers/{tmgi}/keys" => RemoveBearerKeys => Nothing, "Leave them unprotected";
         "GET /v1/bearers/{tmgi}/announcement" => GetAnnouncement => Announcement, "Get a bearer's announcement";
         "GET /v1/bearers/{tmgi}/groups" => ListMappings => Page<Mapping>, "List the groups on a bearer";
         "GET /v1/bearers/{tmgi}/groups/{group}" => GetMapping => Mapping, "Get a group's place on a bearer";

@@ -33,7 +33,7 @@ pub enum Incoming {
         /// The change.
         change: Floor,
     },
-    /// RTP, as its talker sent it.
+    /// RTP as its talker sent it, or a datagram of the data service.
     #[non_exhaustive]
     Media {
         /// The leg.

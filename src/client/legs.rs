@@ -4,7 +4,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use mcx_control::model::{LegView, Service};
 use mcx_dataplane::LegId;
 use mcx_dataplane::wire::{self, Content, Ssrc, floor};
@@ -26,6 +26,8 @@ pub(super) struct Legs {
     pub(super) ssrc: Ssrc,
     connection: Connection,
     participants: Mutex<HashMap<LegId, Participant>>,
+    /// The legs whose packets are any datagrams.
+    data: Mutex<HashSet<LegId>>,
     /// Locked before the participants, where both are.
     receiver: Mutex<Receiver>,
     inbox: mpsc::Sender<Incoming>,
@@ -55,6 +57,7 @@ impl Legs {
             receiver: Mutex::new(Receiver::new(ssrc)),
             connection,
             participants: Mutex::default(),
+            data: Mutex::default(),
             inbox,
             started: Instant::now(),
             keyed: Notify::new(),
@@ -63,6 +66,10 @@ impl Legs {
 
     fn participants(&self) -> MutexGuard<'_, HashMap<LegId, Participant>> {
         self.participants.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn data(&self) -> MutexGuard<'_, HashSet<LegId>> {
+        self.data.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn receiver(&self) -> MutexGuard<'_, Receiver> {
@@ -87,8 +94,9 @@ impl Legs {
         result
     }
 
-    /// Bearers name groups and not legs, and carry only speech.
+    /// Bearers name groups and not legs, and are used only for speech.
     pub(super) fn joined(&self, leg: LegView) {
+        self.data().extend((leg.service == Service::Data && leg.media.is_none()).then_some(leg.id));
         if let (Some(group), Service::Ptt, None) = (leg.group, leg.service, leg.media) {
             self.hear(|receiver, now, _| receiver.joined(now, leg.id, group));
         }
@@ -122,6 +130,7 @@ impl Legs {
 
     pub(super) fn forget(&self, leg: LegId) {
         self.participants().remove(&leg);
+        self.data().remove(&leg);
     }
 
     /// Runs until the connection ends.
@@ -133,6 +142,7 @@ impl Legs {
                 // An answer that has already come makes its repeat needless.
                 biased;
                 datagram = self.connection.read_datagram() => match datagram.map(|it| unframe(&it)) {
+                    Ok(Some((leg, packet))) if self.data().contains(&leg) => self.pass_on(leg, packet),
                     Ok(Some((leg, packet))) => self.hear(|receiver, now, out| {
                         let is_news = receiver.admits(now, leg, &packet);
                         out.extend(is_news.then_some(Output::Packet(leg, packet)));
@@ -150,12 +160,16 @@ impl Legs {
         }
     }
 
+    fn pass_on(&self, leg: LegId, packet: Bytes) {
+        if self.inbox.capacity() > RESERVED {
+            let _ = self.inbox.try_send(Incoming::Media { leg, packet });
+        }
+    }
+
     /// Takes one packet of a leg.
     fn receive(&self, leg: LegId, packet: Bytes) {
         match wire::classify_protected(&packet) {
-            Content::Rtp { .. } if self.inbox.capacity() > RESERVED => {
-                let _ = self.inbox.try_send(Incoming::Media { leg, packet });
-            }
+            Content::Rtp { .. } => self.pass_on(leg, packet),
             Content::App => {
                 for message in floor::messages(&packet).flatten() {
                     self.step(leg, |participant, now, out| {

@@ -44,7 +44,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use mcx_control::{Cause, Domain, Event, NegotiationId, PrivateCallId, Tmgi, UserId, model};
+pub use mcx_control::{
+    Cause, Domain, Event, MessageId, NegotiationId, PrivateCallId, Tmgi, UserId, model,
+};
 pub use mcx_dataplane::wire::floor::{DenyCause, RevokeCause};
 pub use mcx_dataplane::{LegId, Urgency};
 use quinn::{Connection, Endpoint, SendDatagramError};

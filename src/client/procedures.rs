@@ -1,7 +1,10 @@
 //! A radio's procedures, each one request. [`Client::request`] reaches every other, and every option.
 
-use mcx_control::model::{Affiliation, Alert, Alias, ChangeReport, LegView, Position, PrivateCall};
-use mcx_control::{NegotiationId, PrivateCallId};
+use mcx_control::model::{
+    Affiliation, Alert, Alias, ChangeReport, Disposition, LegView, Message, Position, PrivateCall,
+    Receipt,
+};
+use mcx_control::{MessageId, NegotiationId, PrivateCallId};
 use mcx_dataplane::LegId;
 use percent_encoding::utf8_percent_encode;
 use serde::de::DeserializeOwned;
@@ -51,6 +54,32 @@ impl Client {
     /// Joins a group's call with a leg on this connection, and affiliates if need be.
     pub async fn join(&self, group: &str) -> Result<LegView, Error> {
         self.call("POST", &["groups", group, "legs"], Value::Null).await
+    }
+
+    /// Joins a group's datagram service. What [`Client::send_media`] sends on that leg may be any
+    /// octets, and reaches the others as [`Incoming::Media`](super::Incoming::Media).
+    pub async fn join_data(&self, group: &str) -> Result<LegView, Error> {
+        self.call("POST", &["groups", group, "legs"], json!({"service": "data"})).await
+    }
+
+    /// Sends a text to a user. Their report comes as an event.
+    pub async fn text_user(&self, user: &str, text: &str) -> Result<Message, Error> {
+        self.call("POST", &["messages"], json!({"to": user, "text": text})).await
+    }
+
+    /// Sends a text to all who are affiliated to a group for data.
+    pub async fn text_group(&self, group: &str, text: &str) -> Result<Message, Error> {
+        self.call("POST", &["messages"], json!({"group": group, "text": text})).await
+    }
+
+    /// Reports on a message. Until then it comes again with every connection.
+    pub async fn report_on(
+        &self,
+        message: MessageId,
+        status: Disposition,
+    ) -> Result<Receipt, Error> {
+        let path = ["messages", &message.to_string(), "reports", self.me()];
+        self.call("PUT", &path, json!({"status": status})).await
     }
 
     /// Ends a leg. The affiliation stays.

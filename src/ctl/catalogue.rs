@@ -1,6 +1,8 @@
 //! Every procedure of the API, as a subcommand.
 
-use super::field::Kind::{Degrees, Id, List, Literal, Numbers, OneOf, Shape, Text, Whole, YesNo};
+use super::field::Kind::{
+    Degrees, Id, List, Literal, Numbers, OneOf, Shape, Text, TextFile, TomlFile, Whole, YesNo,
+};
 use super::field::{Field, field};
 use super::verb::{Noun, verb};
 
@@ -25,6 +27,12 @@ const LATCH: Field =
     field("latch", YesNo, "Take the ports from the first packets, as behind a NAT");
 const REPAIR: Field = field("repair", Text, "Its IP:PORT for FEC repair packets");
 const FEC: Field = field("fec", Literal, "FEC as a TOML table, such as '{source = 4, repair = 2}'");
+const AUDIO: Field = field("audio", Text, "For video: its IP:PORT for the audio");
+const RTCP: Field = field("rtcp", Text, "For video: its IP:PORT for requests for key frames");
+const SDP: Field = field("sdp", TextFile, "Its offer, in place of addresses; `sdp` is the answer");
+const KEY: Field = field("key", TomlFile, "Protects its floor: `key`, `salt` and `mki` in hex");
+const FORMAT: Field =
+    field("format", Literal, "A TOML table, such as '{codec = \"AMR-WB\", payload_type = 96}'");
 const AUDIENCES: &[&str] = &["managers", "members", "everyone"];
 
 #[rustfmt::skip]
@@ -33,7 +41,7 @@ pub(super) const USER: &[Field] = &[
     field("max-affiliations", Whole, "N2: the most groups at once"),
     field("emergency-group", Id, "Where an alert goes if it names no group"),
     field("permissions", List, "All the extra rights: regroup, change-affiliation, manage-groups, cancel-emergency, take-over-alias"),
-    field("denied", List, "All the rights withheld, such as affiliate, deaffiliate, alert, emergency-call, imminent-peril-call, private-call, call-alias"),
+    field("denied", List, "All the rights withheld, such as affiliate, deaffiliate, alert, emergency-call, imminent-peril-call, private-call, call-alias, send-data"),
     field("share-location", YesNo, "Listeners see where this user is while they talk"),
     field("max-priority", Whole, "The highest communication priority that they may request"),
     field("manual-answer", YesNo, "Private calls always ring"),
@@ -46,6 +54,8 @@ pub(super) const MEMBER: &[Field] = &[
     field("participant-type", Text, "Their role, such as dispatcher"),
     field("auto-affiliate", List, "The services for which they are affiliated without asking"),
     field("may-leave", YesNo, "They may de-affiliate themselves"),
+    field("multi-talker", YesNo, "They may talk beside others"),
+    field("hears", OneOf(&["both", "overriding", "overridden"]), "Whom they hear during a dual floor"),
 ];
 
 #[rustfmt::skip]
@@ -66,13 +76,18 @@ const GROUP: &[Field] = &[
     field("subordinates", List, "The groups that hear its broadcasts").within("broadcast"),
     field("level", Whole, "Its level among broadcast groups").within("broadcast"),
     field("preempt-priority", Whole, "The floor priority that pre-empts a talker").within("floor"),
+    field("max-talkers", Whole, "How many may talk at once").within("floor"),
+    field("on-override", OneOf(&["revoke", "dual-floor", "cut-in"]), "What a request does to the one talker").within("floor"),
+    field("max-transmitters", Whole, "How many may send video at once").within("floor"),
+    field("automatic-reception", YesNo, "Video is sent to all unasked").within("floor"),
     field("max-queue", Whole, "How many floor requests may wait").within("floor"),
     field("stop-talking-ms", Whole, "The longest burst; 0 for no limit").within("floor"),
 ];
 
 #[rustfmt::skip]
 const JOIN: &[Field] = &[
-    ON_BEHALF, MEDIA.required(), FLOOR, LATCH, SERVICE, URGENCY, FEC, REPAIR,
+    ON_BEHALF, MEDIA, FLOOR, AUDIO, RTCP, SDP, FORMAT, KEY, LATCH, SERVICE, URGENCY, FEC, REPAIR,
+    field("continuous", YesNo, "For plain RTP: one stream across talkers"),
     field("queueing", YesNo, "The client can wait in the floor queue [default: yes]"),
     field("ssrc", Whole, "Tells it apart from other legs at the same address"),
     field("priority", Whole, "The requested communication priority"),
@@ -170,10 +185,10 @@ pub(super) static NOUNS: &[Noun] = &[
         verb("of", "GET users/{USER}/legs", "List a user's legs, by presentation priority"),
         verb("show", "GET legs/{LEG}", "Show a leg").showing(ALL),
         verb("add", "POST groups/{GROUP}/legs", "Join a UDP client to a group's call").with(JOIN),
-        verb("move", "PATCH legs/{LEG}", "Move a leg to other addresses").with(&[MEDIA, FLOOR, LATCH, FEC, REPAIR]),
+        verb("move", "PATCH legs/{LEG}", "Change a leg, or make a new offer").with(&[MEDIA, FLOOR, AUDIO, RTCP, SDP, KEY, URGENCY, LATCH, FEC, REPAIR]),
         verb("remove", "DELETE legs/{LEG}", "End a leg"),
     ]},
-    Noun { name: "calls", about: "Live calls", columns: "group private_call service legs talker urgency worker", verbs: &[
+    Noun { name: "calls", about: "Live calls", columns: "group private_call service legs talkers urgency worker", verbs: &[
         verb("list", "GET calls", "List them, with who talks"),
     ]},
     Noun { name: "private-calls", about: "Calls between two users", columns: "id caller callee alias floor_control urgency state", verbs: &[
@@ -191,6 +206,23 @@ pub(super) static NOUNS: &[Noun] = &[
         verb("reject", "POST private-calls/{CALL}/answer", "Reject one that rings").sending(REJECT),
         verb("join", "POST private-calls/{CALL}/legs", "Add a party's UDP leg").with(JOIN).showing(LEG_COLUMNS),
         verb("end", "DELETE private-calls/{CALL}", "End one"),
+    ]},
+    Noun { name: "messages", about: "Short data", columns: "id from to group text data", verbs: &[
+        verb("send", "POST messages", "Send one").with(&[
+            field("from", Id, "Who sends it [default: the user of --as]"),
+            field("to", Id, "The user that it is for"),
+            field("group", Id, "Or else: the group"),
+            field("text", Text, "Its text"),
+            field("data", Text, "Or else: its octets in base64"),
+            field("lifetime-s", Whole, "How many seconds it is kept [default: a day]"),
+        ]),
+        verb("show", "GET messages/{MESSAGE}", "Show one").showing(ALL),
+        verb("waiting", "GET users/{USER}/messages", "List those that a user has not reported on"),
+        verb("reports", "GET messages/{MESSAGE}/reports", "List how far one has come with each recipient").showing("user status"),
+        verb("report", "PUT messages/{MESSAGE}/reports/{USER}", "Report on one").showing("user status").with(&[
+            field("status", OneOf(&["delivered", "read", "undelivered"]), "What the recipient says [default: delivered]"),
+        ]),
+        verb("withdraw", "DELETE messages/{MESSAGE}", "Forget one, so that it reaches nobody else"),
     ]},
     Noun { name: "aliases", about: "Functional aliases: the names of roles", columns: "id users max_users active", verbs: &[
         verb("list", "GET aliases", "List them"),
@@ -216,8 +248,13 @@ pub(super) static NOUNS: &[Noun] = &[
             field("service-areas", Numbers, "Where it is announced [default: everywhere]"),
             field("min-listeners", Whole, "A call is mapped when this many of its legs hear the bearer"),
             field("dynamic", YesNo, "It is set up over MB2-C"),
-            FEC,
+            FEC, SERVICE, FORMAT,
         ]),
+        verb("protect", "PUT bearers/{TMGI}/keys", "Protect its messages with SRTCP").with(&[
+            field("control", TomlFile, "The key for Map and Unmap: `key`, `salt` and `mki` in hex"),
+            field("floor", TomlFile, "The key for floor messages"),
+        ]),
+        verb("unprotect", "DELETE bearers/{TMGI}/keys", "Leave them unprotected"),
         verb("announcement", "GET bearers/{TMGI}/announcement", "Show what a client needs to listen").showing(ALL),
         verb("remove", "DELETE bearers/{TMGI}", "Remove one"),
     ]},

@@ -11,6 +11,7 @@ use crate::text;
 
 /// Room for an area's 100,000 points, indented and with their properties.
 const LARGEST_GEOJSON: u64 = 32 << 20;
+const LARGEST_TEXT: u64 = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
@@ -28,6 +29,10 @@ pub(super) enum Kind {
     OneOf(&'static [&'static str]),
     /// The name of a GeoJSON file.
     Shape,
+    /// The name of a text file.
+    TextFile,
+    /// The name of a TOML file, for what should not show in the list of processes.
+    TomlFile,
 }
 
 #[derive(Clone, Copy)]
@@ -78,6 +83,7 @@ impl Field {
             Kind::List | Kind::Numbers => arg.value_name("A,B").action(ArgAction::Append),
             Kind::OneOf(words) => arg.value_name("WORD").value_parser(words.to_vec()),
             Kind::Shape => arg.value_name("GEOJSON_FILE"),
+            Kind::TextFile | Kind::TomlFile => arg.value_name("FILE"),
         }
     }
 }
@@ -103,6 +109,8 @@ impl Kind {
             Self::List => words(text).collect(),
             Self::Numbers => words(text).map(whole).collect::<Result<_>>()?,
             Self::Literal => text.parse::<toml::Value>().map_or(text.into(), |it| json!(it)),
+            Self::TextFile => text::read(Path::new(text), LARGEST_TEXT)?.into(),
+            Self::TomlFile => text::read_toml(Path::new(text), LARGEST_TEXT)?,
             Self::Shape => json!(area(Path::new(text))?),
         })
     }

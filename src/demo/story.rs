@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use mcx_control::model::Repair;
+use mcx_control::model::{Repair, Service};
 use serde_json::json;
 
 use crate::admin::Admin;
-use crate::load::{self, Block, Call, Conditions, Manner, Plan, RadioId, Share, Step, Turn};
+use crate::load::{
+    self, Block, Call, Conditions, Manner, Plan, RadioId, Share, Step, Traffic, Turn,
+};
 
 /// Groups, with each member's floor priority.
 pub(super) const ORGANISATION: &[(&str, &[(&str, u8)])] = &[
@@ -122,7 +124,7 @@ impl Cast {
         let mut plan = Plan::default();
         let add_group = |&(group, members): &(&str, &[(&str, u8)])| {
             let members = members.iter().map(|&(user, priority)| (user.to_owned(), priority));
-            plan.add_group(group.to_owned(), members)
+            plan.add_group(group.to_owned(), Service::Ptt, members)
         };
         let calls: Vec<_> = ORGANISATION.iter().map(add_group).collect();
         plan.conditions = BEARER;
@@ -147,7 +149,15 @@ impl Cast {
             let frames = load::frames_in(length * share / 100).max(1);
             let (talker, call) = self.find(user, scene)?;
             let (at, visitors) = (length * at / 100, Call::default());
-            Some(Step::Press(Turn { at, talker, call, visitors, frames, manner: Manner::Patient }))
+            Some(Step::Press(Turn {
+                at,
+                talker,
+                call,
+                visitors,
+                frames,
+                manner: Manner::Patient,
+                traffic: Traffic::SPEECH,
+            }))
         })
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::frame::FRAME_TIME;
+use super::frame::{FRAME_TIME, Traffic};
 use super::scenario::{Kind, Regroup, Scenario};
 use super::script::{self, Call, Cue, Manner, RadioId, Script, Step, Turn, frames_in};
 use super::setup::{Plan, Role};
@@ -43,7 +43,13 @@ pub(super) fn write(scenario: &Scenario) -> (Plan, impl Iterator<Item = Step> + 
             }
             // Real calls are not in step, so spread them over one frame time.
             let phase = FRAME_TIME * place / total;
-            talks.push(Talk { call, visitors, phase, frames: frames_in(start)..end });
+            talks.push(Talk {
+                call,
+                visitors,
+                phase,
+                traffic: Traffic::of(kind.service, kind.kbit_s.map(|it| it.0)),
+                frames: frames_in(start)..end,
+            });
         }
         for set in talks.chunks(kind.regroup.map_or(1, |regroup| regroup.size.0 as usize)) {
             let spells = match kind.regroup.filter(|_| set.len() > 1) {
@@ -60,7 +66,7 @@ pub(super) fn write(scenario: &Scenario) -> (Plan, impl Iterator<Item = Step> + 
 fn add_group(plan: &mut Plan, name: String, kind: &Kind, rng: &mut Rng) -> (Call, Call) {
     let size = rng.u32(kind.listeners.0.0..=kind.listeners.1.0) as usize + 1;
     let members = (0..size + usize::from(kind.visitors)).map(|it| (format!("{name}-{it}"), 0));
-    let all = plan.add_group(name.clone(), members);
+    let all = plan.add_group(name.clone(), kind.service, members);
     let (call, visitors) = all.split_at(size);
     let (on_bearer, others) = call.split_at(kind.multicast.among(size).min(size));
     plan.put_on_bearer(on_bearer);
@@ -99,6 +105,7 @@ fn regrouped(set: &[Talk], regroup: Regroup, scripts: &mut Vec<Script>) -> Vec<T
         call: all(|talk| &talk.call),
         visitors: all(|talk| &talk.visitors),
         phase: set[0].phase,
+        traffic: set[0].traffic,
         frames: from + REQUEST_FRAMES..until - HANDOVER_FRAMES,
     };
     let radios = Arc::<[RadioId]>::from(&*merged.call);
@@ -121,6 +128,7 @@ struct Talk {
     call: Call,
     visitors: Call,
     phase: Duration,
+    traffic: Traffic,
     /// What is left of the spell, in frame times from the start of the run.
     frames: Range<u32>,
 }
@@ -179,7 +187,15 @@ impl Talk {
 
     fn press(&self, frames_from_now: u32, talker: RadioId, frames: u32, manner: Manner) -> Step {
         let (call, visitors) = (self.call.clone(), self.visitors.clone());
-        Step::Press(Turn { at: self.time(frames_from_now), talker, call, visitors, frames, manner })
+        Step::Press(Turn {
+            at: self.time(frames_from_now),
+            talker,
+            call,
+            visitors,
+            frames,
+            manner,
+            traffic: self.traffic,
+        })
     }
 }
 

@@ -11,7 +11,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::script::{Cue, RadioId};
-use super::setup::Plan;
+use super::setup::{self, Plan};
 use super::udp::Ports;
 use crate::admin::Admin;
 
@@ -95,8 +95,7 @@ impl Hand<'_> {
         self.undo.remove(cue);
         match cue {
             Cue::Join(_) => {
-                let Ports { media, floor } = self.ports[radio.index()];
-                let leg = json!({"user": user, "media": media, "floor": floor});
+                let leg = plan.leg(radio, self.ports[radio.index()]);
                 let Joined { id } = admin.post(&["groups", group, "legs"], &leg)?;
                 self.legs.insert(radio, id);
             }
@@ -112,7 +111,9 @@ impl Hand<'_> {
                 self.undo.insert(Cue::CancelRegroup(radios.clone()));
                 let mut groups = Vec::from_iter(radios.iter().map(|&it| plan.names(it).0));
                 groups.dedup();
-                admin.put(&["groups", &template], &json!({"enabled": false}))?;
+                let mut rules = setup::group_for(plan.service(radio));
+                rules["enabled"] = false.into();
+                admin.put(&["groups", &template], &rules)?;
                 let body = json!({"id": regroup, "template": template, "groups": groups});
                 admin.post::<IgnoredAny>(&["regroups"], &body)?;
             }

@@ -43,7 +43,7 @@ impl<'a> Fleet<'a> {
         let dial = |dialler: &Dialler<'_>| {
             setup::in_parallel(&on_quic, |&radio| {
                 ensure!(!stop.is_requested(), "interrupted during set-up");
-                dialler.join(radio, plan.names(radio))
+                dialler.join(radio, plan)
             })
         };
         let quic =
@@ -67,7 +67,10 @@ impl<'a> Fleet<'a> {
                 floor: FloorCounts::default(),
                 epoch: Instant::now(),
             },
-            radios: (0..plan.radios() as u32).map(RadioId).map(Radio::new).collect(),
+            radios: (0..plan.radios() as u32)
+                .map(RadioId)
+                .map(|id| Radio::new(id, plan.service(id)))
+                .collect(),
             before,
             played: Duration::ZERO,
         })

@@ -1,6 +1,8 @@
-//! RTP packets the size of AMR-WB speech, whose every octet a listener can check.
+//! RTP packets the size of speech, video or data, whose every octet a listener can check.
 
 use std::time::Duration;
+
+use mcx_control::model::Service;
 
 use super::script::RadioId;
 
@@ -8,7 +10,35 @@ use super::script::RadioId;
 pub(crate) const FRAME_TIME: Duration = Duration::from_millis(20);
 
 /// An RTP header and one bandwidth-efficient AMR-WB frame at 23.85 kbit/s (RFC 4867).
-pub(super) const PACKET_LEN: usize = 73;
+const SPEECH_LEN: usize = 73;
+/// It fits a QUIC datagram on any path.
+const LONGEST: usize = 1100;
+/// With less noise than this leaves, a packet that was cut short could pass for whole.
+const SHORTEST: usize = 40;
+
+/// What a talker sends in each frame time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Traffic {
+    pub(super) service: Service,
+    pub(super) packets: u32,
+    pub(super) len: usize,
+}
+
+impl Traffic {
+    pub(crate) const SPEECH: Self = Self { service: Service::Ptt, packets: 1, len: SPEECH_LEN };
+
+    /// As few packets as carry the rate, in kbit/s of UDP payload.
+    pub(super) fn of(service: Service, rate: Option<u32>) -> Self {
+        let kbits = match service {
+            Service::Video => rate.unwrap_or(500),
+            Service::Data => rate.unwrap_or(64),
+            _ => return Self::SPEECH,
+        };
+        let octets = kbits as usize * FRAME_TIME.as_millis() as usize / 8;
+        let packets = octets.div_ceil(LONGEST).max(1);
+        Self { service, packets: packets as u32, len: (octets / packets).max(SHORTEST) }
+    }
+}
 
 const PAYLOAD_TYPE: u8 = 96;
 const MARKER: u8 = 0x80;
@@ -38,16 +68,16 @@ pub(super) fn ssrc(radio: RadioId) -> u32 {
 
 impl Frame {
     /// The header, the frame's numbers, then noise that depends on all of them.
-    pub(super) fn encode(self) -> [u8; PACKET_LEN] {
+    pub(super) fn encode(self, len: usize) -> Vec<u8> {
         let marker = if self.index == 0 { MARKER } else { 0 };
         let first = u32::from_be_bytes([0x80, marker | PAYLOAD_TYPE, 0, 0]) | self.serial & 0xffff;
         let timestamp = self.serial.wrapping_mul(SAMPLES);
         let words = [first, timestamp, ssrc(self.talker), self.serial, self.burst.0, self.index];
-        let mut packet = [0; PACKET_LEN];
+        let mut packet = vec![0; len.max(SHORTEST)];
         let (numbers, noise) = packet.split_at_mut(size_of_val(&words));
         numbers.copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
         let mix = |seed: u64, word: u32| fastrand::Rng::with_seed(seed ^ u64::from(word)).u64(..);
-        fastrand::Rng::with_seed(words.into_iter().fold(0, mix)).fill(noise);
+        fastrand::Rng::with_seed(words.into_iter().fold(len as u64, mix)).fill(noise);
         packet
     }
 
@@ -57,7 +87,7 @@ impl Frame {
         let [_, _, ssrc, serial, burst, index] = words.map(u32::from_be_bytes);
         let talker = RadioId(ssrc.wrapping_sub(FIRST_SSRC));
         let frame = Self { talker, serial, burst: BurstId(burst), index };
-        (frame.encode() == packet).then_some(frame)
+        (frame.encode(packet.len()) == packet).then_some(frame)
     }
 }
 
@@ -71,19 +101,19 @@ mod tests {
 
     #[test]
     fn a_frame_is_rtp_and_reads_back() {
-        assert_eq!(classify(&FRAME.encode()), Content::Rtp { ssrc: Ssrc(0x4d00_0003) });
-        assert_eq!(Frame::decode(&FRAME.encode()), Some(FRAME));
+        assert_eq!(classify(&FRAME.encode(SPEECH_LEN)), Content::Rtp { ssrc: Ssrc(0x4d00_0003) });
+        assert_eq!(Frame::decode(&FRAME.encode(SPEECH_LEN)), Some(FRAME));
     }
 
     #[test]
     fn any_flipped_bit_or_other_length_is_noticed() {
-        for bit in 0..PACKET_LEN * 8 {
-            let mut packet = FRAME.encode();
+        for bit in 0..SPEECH_LEN * 8 {
+            let mut packet = FRAME.encode(SPEECH_LEN);
             packet[bit / 8] ^= 1 << (bit % 8);
             assert_eq!(Frame::decode(&packet), None, "bit {bit}");
         }
-        let longer = [&FRAME.encode()[..], &[0]].concat();
-        for len in (0..PACKET_LEN).chain([PACKET_LEN + 1]) {
+        let longer = [&FRAME.encode(SPEECH_LEN)[..], &[0]].concat();
+        for len in (0..SPEECH_LEN).chain([SPEECH_LEN + 1]) {
             assert_eq!(Frame::decode(&longer[..len]), None, "length {len}");
         }
     }

@@ -21,6 +21,7 @@ mod report;
 mod scenario;
 mod script;
 mod setup;
+mod signal;
 mod stage;
 mod stop;
 mod table;
@@ -39,6 +40,7 @@ use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
 use self::capacity::{Capacity, Search, Trial};
 pub(crate) use self::fleet::Fleet;
+pub(crate) use self::frame::Traffic;
 pub(crate) use self::multicast::{Block, Conditions};
 pub(crate) use self::options::Args;
 use self::page::Page;

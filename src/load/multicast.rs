@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use mcx_control::model::Repair;
+use mcx_control::model::{Repair, Service};
 use mcx_dataplane::fec::{Decoder, PayloadId};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
@@ -78,6 +78,7 @@ impl<'de> Deserialize<'de> for Block {
 /// A bearer to create. Its names are random, so that it meets no other.
 pub(super) struct Bearer {
     pub(super) tmgi: String,
+    service: Service,
     address: IpAddr,
     pub(super) pins: Vec<Pin>,
 }
@@ -91,14 +92,19 @@ pub(super) struct Pin {
 
 impl Bearer {
     /// Puts a group on the last bearer, or on a new one if that is full.
-    pub(super) fn pin(bearers: &mut Vec<Self>, group: String, listeners: Vec<RadioId>) {
+    pub(super) fn pin(
+        bearers: &mut Vec<Self>,
+        service: Service,
+        group: String,
+        listeners: Vec<RadioId>,
+    ) {
         let bearer = match bearers.last_mut() {
-            Some(last) if last.pins.len() < CAPACITY => last,
+            Some(last) if last.service == service && last.pins.len() < CAPACITY => last,
             _ => {
-                let service = fastrand::u32(..1 << 24);
-                let address = Ipv4Addr::from_bits(239 << 24 | service).into();
-                let tmgi = format!("{service:06x}{TEST_PLMN}");
-                bearers.push_mut(Self { tmgi, address, pins: Vec::new() })
+                let number = fastrand::u32(..1 << 24);
+                let address = Ipv4Addr::from_bits(239 << 24 | number).into();
+                let tmgi = format!("{number:06x}{TEST_PLMN}");
+                bearers.push_mut(Self { tmgi, service, address, pins: Vec::new() })
             }
         };
         let media_port = GENERAL_PORT + 4 * (bearer.pins.len() as u16 + 1);
@@ -114,6 +120,7 @@ impl Bearer {
         json!({
             "address": self.address_like(tunnel),
             "port": GENERAL_PORT,
+            "service": self.service,
             "mb2u": tunnel,
             "capacity": CAPACITY,
             "min_listeners": 0,

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use mcx_control::model::Service;
 
 use super::limits::Limits;
 use super::multicast::Conditions;
@@ -21,7 +22,7 @@ pub(crate) struct Args {
     pub(super) token: Option<String>,
     /// A TOML file that describes the traffic
     #[arg(long, value_name = "FILE")]
-    #[arg(conflicts_with_all = ["groups", "listeners", "turn", "quic", "multicast"])]
+    #[arg(conflicts_with_all = ["groups", "listeners", "turn", "service", "kbit_s", "quic", "multicast"])]
     scenario: Option<PathBuf>,
     /// Groups, each with one talker at all times
     #[arg(long, value_name = "G", default_value = "4")]
@@ -35,6 +36,12 @@ pub(crate) struct Args {
     /// How long each radio holds the floor
     #[arg(long, default_value = "1s")]
     turn: TalkTime,
+    /// What the groups carry: ptt, video or data
+    #[arg(long, default_value = "ptt", value_parser = service)]
+    service: Service,
+    /// The rate of each group's video or data [default: 500 and 64]
+    #[arg(long, value_name = "RATE")]
+    kbit_s: Option<Count>,
     /// Start the groups one after another over this time [default: all at once]
     #[arg(long, value_name = "TIME")]
     ramp: Option<Offset>,
@@ -70,6 +77,10 @@ pub(crate) struct Args {
     pub(super) router: child::Options,
 }
 
+fn service(text: &str) -> serde_json::Result<Service> {
+    serde_json::from_value(text.into())
+}
+
 impl Args {
     /// Where the file and an option both give a value, the option holds.
     pub(super) fn scenario(&self) -> Result<Scenario> {
@@ -95,6 +106,8 @@ impl Args {
     fn kind(&self) -> Kind {
         Kind {
             count: self.groups,
+            service: self.service,
+            kbit_s: self.kbit_s,
             listeners: Between::exactly(self.listeners),
             burst: Between::exactly(self.turn),
             quic: self.quic.unwrap_or_default(),

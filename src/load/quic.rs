@@ -15,6 +15,7 @@ use serde_json::json;
 use tokio::runtime::{self, Runtime};
 
 use super::script::RadioId;
+use super::setup::Plan;
 use crate::admin::Admin;
 use crate::client::link;
 use crate::quic::protocol::{Close, frame, unframe};
@@ -109,7 +110,8 @@ impl Drop for Connections {
 
 impl Dialler<'_> {
     /// Gives a user a credential, connects with it, and joins the group's call.
-    pub(super) fn join(&self, radio: RadioId, (group, user): (&str, &str)) -> Result<()> {
+    pub(super) fn join(&self, radio: RadioId, plan: &Plan) -> Result<()> {
+        let ((group, user), leg) = (plan.names(radio), json!({"service": plan.service(radio)}));
         let Credential { secret } = self.admin.post(&["users", user, "credentials"], &json!({}))?;
         let System { quic, certificate } = &self.system;
         let leg = self.runtime.block_on(async {
@@ -120,7 +122,8 @@ impl Dialler<'_> {
             tokio::spawn(async move { while events.next().await.is_ok() {} });
             tokio::spawn(listen(radio, connection.clone(), self.arrivals.clone()));
             let path = format!("/v1/groups/{group}/legs");
-            let Joined { id } = link::read(&link::ask(&connection, "POST", &path, None).await?)?;
+            let Joined { id } =
+                link::read(&link::ask(&connection, "POST", &path, Some(&leg)).await?)?;
             anyhow::Ok((connection, id))
         });
         let leg = leg.with_context(|| format!("cannot join over QUIC at {quic}"))?;

@@ -4,12 +4,14 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use mcx_control::model::Service;
 use mcx_dataplane::wire::Ssrc;
-use mcx_dataplane::wire::floor::{self, Field, Indicator, Kind, Message, RevokeCause, Source};
+use mcx_dataplane::wire::floor::RevokeCause;
 
-use super::frame::{self, BurstId, FRAME_TIME, Frame};
+use super::frame::{self, BurstId, FRAME_TIME, Frame, Traffic};
 use super::ledger::Ledger;
 use super::script::{LEAD, Manner, RadioId, Turn};
+use super::signal::{self, Answer};
 
 /// T100 and T101: how soon a Release or Request without an answer is sent again.
 const REPEAT: Duration = Duration::from_millis(500);
@@ -65,6 +67,7 @@ enum State {
 
 pub(super) struct Radio {
     id: RadioId,
+    service: Service,
     state: State,
     /// While requesting or talking, the first is the turn in hand.
     turns: VecDeque<Turn>,
@@ -72,8 +75,8 @@ pub(super) struct Radio {
 }
 
 impl Radio {
-    pub(super) fn new(id: RadioId) -> Self {
-        Self { id, state: State::Listening, turns: VecDeque::new(), serial: 0 }
+    pub(super) fn new(id: RadioId, service: Service) -> Self {
+        Self { id, service, state: State::Listening, turns: VecDeque::new(), serial: 0 }
     }
 
     /// When [`on_deadline`](Self::on_deadline) is next due. `None` if the radio only listens.
@@ -111,13 +114,21 @@ impl Radio {
 
     pub(super) fn on_deadline(&mut self, now: Duration, around: &mut impl Surroundings) {
         self.state = match self.state {
+            State::Listening if self.service == Service::Data => {
+                self.state = State::Requesting { repeat_at: now, position: None };
+                return self.on_message(Answer::Granted, now, around);
+            }
             State::Listening => self.request(now, None, around),
             State::Requesting { position, .. } => self.request(now, position, around),
             State::Talking { burst, spoken, due, granted } => {
-                let frame = Frame { talker: self.id, serial: self.serial, burst, index: spoken };
-                self.serial = self.serial.wrapping_add(1);
-                around.send(self.id, Channel::Media, &frame.encode());
-                around.ledger().sent(burst);
+                let Traffic { packets, len, .. } =
+                    self.turns.front().map_or(Traffic::SPEECH, |turn| turn.traffic);
+                for index in spoken * packets..(spoken + 1) * packets {
+                    let frame = Frame { talker: self.id, serial: self.serial, burst, index };
+                    self.serial = self.serial.wrapping_add(1);
+                    around.send(self.id, Channel::Media, &frame.encode(len));
+                    around.ledger().sent(burst);
+                }
                 around.ledger().latencies.send_delay.record(due.max(granted), now);
                 match self.turns.pop_front_if(|turn| turn.frames <= spoken + 1) {
                     Some(_) => finishing(burst, now, false),
@@ -138,9 +149,11 @@ impl Radio {
                     State::Finishing { burst, check_at: now + TAIL_CHECK, give_up, preempted }
                 }
             }
-            State::Releasing { left: 0, .. } => State::Listening,
+            State::Releasing { left, .. } if left == 0 || self.service == Service::Data => {
+                State::Listening
+            }
             State::Releasing { left, .. } => {
-                self.signal(Kind::Release, &[], around);
+                self.signal(false, around);
                 State::Releasing { repeat_at: now + REPEAT, left: left - 1 }
             }
         };
@@ -148,19 +161,14 @@ impl Radio {
 
     pub(super) fn on_message(
         &mut self,
-        message: &Message<'_>,
+        answer: Answer,
         arrival: Duration,
         around: &mut impl Surroundings,
     ) {
-        if message.ack_required {
-            let fields =
-                [Field::Source(Source::Client), Field::MessageType(message.kind.subtype())];
-            self.signal(Kind::Ack, &fields, around);
-        }
-        match (self.state, message.kind, self.turns.front()) {
-            (State::Requesting { position, .. }, Kind::Granted, Some(turn)) => {
+        match (self.state, answer, self.turns.front()) {
+            (State::Requesting { position, .. }, Answer::Granted, Some(turn)) => {
                 let waited_its_turn = turn.manner == Manner::Patient && position.is_some();
-                if !waited_its_turn {
+                if !waited_its_turn && self.service != Service::Data {
                     around.ledger().latencies.floor_access.record(turn.at, arrival);
                 }
                 if turn.manner == Manner::Urgent {
@@ -171,16 +179,14 @@ impl Radio {
                 around.notice(self.id, Event::Granted { after: arrival.saturating_sub(turn.at) });
                 self.state = State::Talking { burst, spoken: 0, due, granted: arrival };
             }
-            (State::Requesting { repeat_at, position: known }, Kind::QueuePositionInfo, _) => {
-                let position = message.queue_info().map(|(position, _)| position);
-                if let Some(position) = position.filter(|_| position != known) {
+            (State::Requesting { repeat_at, position: known }, Answer::Queued(position), _) => {
+                if known != Some(position) {
                     around.notice(self.id, Event::Queued { position });
                 }
-                self.state = State::Requesting { repeat_at, position };
+                self.state = State::Requesting { repeat_at, position: Some(position) };
             }
-            (State::Requesting { .. }, Kind::Deny, _) => around.notice(self.id, Event::Denied),
-            (State::Talking { burst, spoken, .. }, Kind::Revoke, Some(turn)) => {
-                let cause = RevokeCause::from_code(message.cause().unwrap_or_default());
+            (State::Requesting { .. }, Answer::Denied, _) => around.notice(self.id, Event::Denied),
+            (State::Talking { burst, spoken, .. }, Answer::Revoked(cause), Some(turn)) => {
                 let preempted = cause == RevokeCause::Preempted && turn.manner == Manner::Patient;
                 if preempted {
                     around.ledger().excuse(turn, spoken);
@@ -189,10 +195,10 @@ impl Radio {
                 self.turns.pop_front();
                 self.state = finishing(burst, arrival, preempted);
             }
-            (State::Releasing { left: ..RELEASES, .. }, Kind::Ack, _) => {
+            (State::Releasing { left: ..RELEASES, .. }, Answer::Ack, _) => {
                 self.state = State::Listening;
             }
-            (_, Kind::Taken, _) if message.indicator().is_some_and(is_emergency) => {
+            (_, Answer::EmergencyTalker, _) => {
                 around.notice(self.id, Event::EmergencyTalker);
             }
             _ => {}
@@ -205,26 +211,14 @@ impl Radio {
         position: Option<u8>,
         around: &mut impl Surroundings,
     ) -> State {
-        self.signal(Kind::Request, &[], around);
+        self.signal(true, around);
         State::Requesting { repeat_at: now + REPEAT, position }
     }
 
-    /// Asks for an Ack wherever the message has that form, which here is the Release.
-    fn signal(&self, kind: Kind, fields: &[Field<'_>], around: &mut impl Surroundings) {
-        let mut datagram = Vec::new();
-        floor::encode(
-            &mut datagram,
-            kind,
-            true,
-            Ssrc(frame::ssrc(self.id)),
-            fields.iter().copied(),
-        );
+    fn signal(&self, is_request: bool, around: &mut impl Surroundings) {
+        let datagram = signal::write(self.service, Ssrc(frame::ssrc(self.id)), is_request);
         around.send(self.id, Channel::Floor, &datagram);
     }
-}
-
-fn is_emergency(bits: Indicator) -> bool {
-    bits.contains(Indicator::EMERGENCY)
 }
 
 fn finishing(burst: BurstId, now: Duration, preempted: bool) -> State {

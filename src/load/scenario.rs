@@ -3,7 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use mcx_control::model::Service;
 use serde::Deserialize;
 
 use super::limits::Limits;
@@ -47,6 +48,9 @@ impl Default for Scenario {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Kind {
     pub(super) count: Count,
+    pub(super) service: Service,
+    /// The rate of video or data.
+    pub(super) kbit_s: Option<Count>,
     pub(super) listeners: Between<Count>,
     pub(super) burst: Between<TalkTime>,
     pub(super) pause: Between<Offset>,
@@ -67,6 +71,8 @@ impl Default for Kind {
     fn default() -> Self {
         Self {
             count: Count(1),
+            service: Service::Ptt,
+            kbit_s: None,
             listeners: Between::exactly(Count(10)),
             burst: Between::exactly(Time(Duration::from_secs(1))),
             pause: Between::exactly(Offset::default()),
@@ -148,6 +154,17 @@ impl Kind {
         ensure!(
             self.contention.0 + self.emergencies.0 <= 1.0,
             "`contention` and `emergencies` add up to over 100%"
+        );
+        match self.kbit_s {
+            Some(_) if self.service == Service::Ptt => bail!("`kbit_s` is for video and data"),
+            Some(Count(rate)) => {
+                ensure!((16..=20_000).contains(&rate), "`kbit_s` is from 16 to 20000")
+            }
+            None => {}
+        }
+        ensure!(
+            self.service != Service::Data || self.contention.0 + self.emergencies.0 == 0.0,
+            "data has no floor, and so neither `contention` nor `emergencies`"
         );
         if let Some(Regroup { size, from, until }) = self.regroup {
             ensure!(

@@ -8,7 +8,7 @@ use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::frame::FRAME_TIME;
+use super::frame::{FRAME_TIME, Traffic};
 
 /// From a key press to the first frame. The router has this long to grant the floor unnoticed.
 pub(super) const LEAD: Duration = Duration::from_millis(10);
@@ -50,11 +50,13 @@ pub(crate) struct Turn {
     pub(crate) visitors: Call,
     pub(crate) frames: u32,
     pub(crate) manner: Manner,
+    pub(crate) traffic: Traffic,
 }
 
 impl Turn {
-    pub(super) fn listeners(&self) -> u64 {
-        self.call.len().saturating_sub(1) as u64
+    /// How many packets one frame makes at all listeners together.
+    pub(super) fn copies(&self) -> u64 {
+        self.call.len().saturating_sub(1) as u64 * u64::from(self.traffic.packets)
     }
 
     /// When the last frame is over, if nothing holds the talker up.

@@ -5,7 +5,8 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 
 use anyhow::{Result, ensure};
-use serde_json::json;
+use mcx_control::model::Service;
+use serde_json::{Value, json};
 use ureq::http::StatusCode;
 
 use super::multicast::{Bearer, Conditions};
@@ -27,6 +28,7 @@ pub(crate) struct Plan {
 
 struct Group {
     name: String,
+    service: Service,
     radios: Vec<RadioId>,
 }
 
@@ -52,6 +54,7 @@ impl Plan {
     pub(crate) fn add_group(
         &mut self,
         name: String,
+        service: Service,
         members: impl IntoIterator<Item = (String, u8)>,
     ) -> Call {
         let mut radios = Vec::new();
@@ -67,7 +70,7 @@ impl Plan {
             radios.push(id);
         }
         let call = Call::from(&radios[..]);
-        self.groups.push(Group { name, radios });
+        self.groups.push(Group { name, service, radios });
         call
     }
 
@@ -75,7 +78,8 @@ impl Plan {
     pub(crate) fn put_on_bearer(&mut self, listeners: &[RadioId]) {
         if let Some(&first) = listeners.first() {
             let group = self.names(first).0.to_owned();
-            Bearer::pin(&mut self.bearers, group, listeners.to_vec());
+            let service = self.service(first);
+            Bearer::pin(&mut self.bearers, service, group, listeners.to_vec());
         }
     }
 
@@ -91,6 +95,17 @@ impl Plan {
         self.members.iter().filter(|member| member.role == role).map(|member| member.id).collect()
     }
 
+    pub(super) fn service(&self, radio: RadioId) -> Service {
+        self.groups[self.members[radio.index()].group].service
+    }
+
+    /// The request with which a UDP radio joins its call.
+    pub(super) fn leg(&self, radio: RadioId, Ports { media, floor }: Ports) -> Value {
+        let (user, service) = (self.names(radio).1, self.service(radio));
+        let floor = floor.filter(|_| service != Service::Data);
+        json!({"user": user, "service": service, "media": media, "floor": floor})
+    }
+
     /// A radio's group and user.
     pub(crate) fn names(&self, radio: RadioId) -> (&str, &str) {
         let member = &self.members[radio.index()];
@@ -104,6 +119,11 @@ impl Plan {
     pub(super) fn groups(&self) -> usize {
         self.groups.len()
     }
+}
+
+/// Every radio is to get the video, without asking for it.
+pub(super) fn group_for(service: Service) -> Value {
+    json!({"services": [service], "floor": {"automatic_reception": service == Service::Video}})
 }
 
 /// What may exist on the router because of us. Dropping it removes that.
@@ -138,13 +158,14 @@ pub(super) fn create<'a>(
         let members = group.radios.iter().map(|radio| &plan.members[radio.index()]);
         let members =
             members.map(|member| json!({"user": member.user, "priority": member.priority}));
-        put(&created.groups, "groups", &group.name, json!({"members": Vec::from_iter(members)}))
+        let mut document = group_for(group.service);
+        document["members"] = members.collect();
+        put(&created.groups, "groups", &group.name, document)
     })?;
     in_parallel(&plan.all(Role::Udp), |&radio| {
         ensure!(!stop.is_requested(), "interrupted during set-up");
-        let (Ports { media, floor }, (group, user)) = (sockets.ports(radio)?, plan.names(radio));
-        let leg = json!({"user": user, "media": media, "floor": floor});
-        sockets.connect(radio, admin.post(&["groups", group, "legs"], &leg)?)
+        let leg = plan.leg(radio, sockets.ports(radio)?);
+        sockets.connect(radio, admin.post(&["groups", plan.names(radio).0, "legs"], &leg)?)
     })?;
     for bearer in &plan.bearers {
         let document = bearer.document(sockets.tunnel()?, plan.conditions);

@@ -6,7 +6,7 @@ use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use mcx_dataplane::wire::{self, Content, floor};
+use mcx_dataplane::wire::{self, Content};
 
 use super::crew::{Answer, Crew};
 use super::ledger::{Ledger, Presence};
@@ -16,6 +16,7 @@ use super::radio::{Channel, Event, Radio, Surroundings};
 use super::report::{FloorCounts, Requests};
 use super::script::{Cue, RadioId, Step, Turn};
 use super::setup::{Plan, Role};
+use super::signal;
 use super::stop::Stop;
 use super::timeline::{INTERVAL, Timeline};
 use super::udp::{Inlet, Sockets};
@@ -174,7 +175,7 @@ impl Stage<'_> {
         // A radio that is still waiting gives up; its turns stay in the ledger as lost.
         for (radio, id) in self.radios.iter_mut().zip(0..) {
             if radio.deadline().is_some() {
-                *radio = Radio::new(RadioId(id));
+                *radio = Radio::new(RadioId(id), self.plan.service(RadioId(id)));
             }
         }
         Ok(self.scene.quiet.saturating_sub(start))
@@ -290,8 +291,8 @@ impl Stage<'_> {
             Inlet::Radio(id, Channel::Media) => ledger.hear(id, bytes, arrival),
             Inlet::Radio(id, Channel::Floor) if self.plan.role(id) == Role::Visitor => {}
             Inlet::Radio(id, Channel::Floor) => {
-                for message in floor::messages(bytes).flatten() {
-                    self.step(id, |radio, scene| radio.on_message(&message, arrival, scene));
+                for answer in signal::read(bytes) {
+                    self.step(id, |radio, scene| radio.on_message(answer, arrival, scene));
                 }
             }
         }

@@ -31,7 +31,7 @@ const TUNNEL_BUFFER: usize = 4 << 20;
 #[derive(Clone, Copy, Deserialize)]
 pub(super) struct Ports {
     pub(super) media: SocketAddr,
-    pub(super) floor: SocketAddr,
+    pub(super) floor: Option<SocketAddr>,
 }
 
 /// Where a datagram came in.
@@ -133,12 +133,14 @@ impl Sockets {
 
     pub(super) fn ports(&self, radio: RadioId) -> io::Result<Ports> {
         let [media, floor] = CHANNELS.map(|channel| self.socket(radio, channel).local_addr());
-        Ok(Ports { media: media?, floor: floor? })
+        Ok(Ports { media: media?, floor: Some(floor?) })
     }
 
     /// From now on the radio sends to the router's end, and hears nobody else.
     pub(super) fn connect(&self, radio: RadioId, router: Ports) -> Result<()> {
-        for (channel, address) in CHANNELS.into_iter().zip([router.media, router.floor]) {
+        for (channel, address) in
+            CHANNELS.into_iter().zip([router.media].into_iter().chain(router.floor))
+        {
             let connected = self.socket(radio, channel).connect(address);
             connected.with_context(|| format!("cannot reach the router's port {address}"))?;
         }

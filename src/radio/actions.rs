@@ -7,7 +7,7 @@ use serde_json::json;
 use super::command::Action;
 use super::display;
 use super::set::Radio;
-use crate::client::model::{CallState, PrivateCall};
+use crate::client::model::{Affiliation, CallState, Disposition, PrivateCall};
 use crate::client::{Error, NegotiationId, PrivateCallId};
 
 impl Radio {
@@ -29,7 +29,16 @@ impl Radio {
                 client.request_floor(call.leg.id);
             }
             Action::Release => self.release(),
-            Action::Affiliate { group } => drop(client.affiliate(&group).await?),
+            Action::Affiliate { group, data: false } => drop(client.affiliate(&group).await?),
+            Action::Affiliate { group, data: true } => {
+                let path = ["groups", &group, "affiliations", client.user().as_str()];
+                client.call::<Affiliation>("PUT", &path, json!({"service": "data"})).await?;
+            }
+            Action::Text { group: true, to, words } => {
+                drop(client.text_group(&to, &words.join(" ")).await?)
+            }
+            Action::Text { to, words, .. } => drop(client.text_user(&to, &words.join(" ")).await?),
+            Action::Read { message } => drop(client.report_on(message, Disposition::Read).await?),
             Action::Deaffiliate { group } => client.deaffiliate(&group).await?,
             Action::Accept { proposal } => self.answer_proposal(proposal, true).await?,
             Action::Reject { proposal } => self.answer_proposal(proposal, false).await?,

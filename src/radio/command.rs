@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 
 use super::bearers::Switch;
-use crate::client::{NegotiationId, PrivateCallId};
+use crate::client::{MessageId, NegotiationId, PrivateCallId};
 
 /// How long `expect` waits unless it is told.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -49,8 +49,12 @@ pub(super) enum Action {
     Key,
     /// Give the floor back, or leave the queue
     Release,
-    /// GROUP: get a group's alerts, without its call
-    Affiliate { group: String },
+    /// GROUP [--data]: get a group's alerts, or else its texts, without its call
+    Affiliate {
+        group: String,
+        #[arg(long)]
+        data: bool,
+    },
     /// GROUP: leave a group altogether
     Deaffiliate { group: String },
     /// [ID]: accept a proposed change of affiliation
@@ -81,6 +85,16 @@ pub(super) enum Action {
     Answer { call: Option<PrivateCallId> },
     /// [ID]: end a private call, or reject one that rings
     Hangup { call: Option<PrivateCallId> },
+    /// [--group] ID TEXT...: send a text to a user, or to a group that offers data
+    Text {
+        #[arg(long)]
+        group: bool,
+        to: String,
+        #[arg(required = true, allow_hyphen_values = true)]
+        words: Vec<String>,
+    },
+    /// ID: report that a message has been read
+    Read { message: MessageId },
     /// ALIAS [--take-over]: activate a functional alias
     Alias {
         alias: String,

@@ -45,6 +45,7 @@ pub(super) fn floor(change: &Floor) -> Value {
             "urgency": talker.urgency,
             "location": talker.location,
         }),
+        Floor::Finished { user } => json!({"type": "finished", "user": user}),
         Floor::Granted { limit } => {
             json!({"type": "granted", "seconds": limit.map(|limit| limit.as_secs())})
         }
@@ -66,6 +67,7 @@ pub(super) fn floor(change: &Floor) -> Value {
                 RevokeCause::TooLong => "too-long",
                 RevokeCause::NoPermission => "no-permission",
                 RevokeCause::Preempted => "preempted",
+                RevokeCause::ByRequest => "by-request",
                 _ => "other",
             };
             json!({"type": "revoked", "cause": cause})
@@ -178,6 +180,17 @@ impl Display {
             }
             kind @ ("joined" | "selected" | "idle") => kind.into(),
             "taken" => format!("{urgency}{user}{} talks{place}", around(" (", &line["alias"], ")")),
+            "finished" if line["user"].is_null() => "the overriding talker has finished".into(),
+            "finished" => format!("{user} has finished"),
+            "message" => {
+                let body =
+                    line["text"].as_str().map_or("(data)".into(), |text| format!("{text:?}"));
+                format!("message {} from {}: {body}", get("id"), get("from"))
+            }
+            "message-report" => format!("message {} to {user}: {}", get("message"), get("status")),
+            "message-expired" => {
+                format!("message {} did not reach {}", get("message"), get("users"))
+            }
             "granted" => format!("go ahead{}", around(", for up to ", &line["seconds"], " s")),
             "queued" => format!("queued{}", around(" at position ", &line["position"], "")),
             "denied" => format!("you may not talk: {cause}"),

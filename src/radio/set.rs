@@ -12,7 +12,7 @@ use super::access::Access;
 use super::audio::Audio;
 use super::bearers::{self, Bearers};
 use super::display::{self, Display};
-use crate::client::model::{CallState, LegView, PrivateCall};
+use crate::client::model::{CallState, Disposition, LegView, PrivateCall};
 use crate::client::{
     Cause, Client, Error, Event, Floor, Inbox, Incoming, LegId, NegotiationId, PrivateCallId,
     Urgency,
@@ -253,6 +253,12 @@ impl Radio {
             Event::AffiliationProposed(proposal) => self.proposals.push(proposal.id),
             Event::NegotiationEnded { id, .. } => self.proposals.retain(|other| *other != id),
             Event::PrivateCallEnded { id, .. } => drop(self.private_calls.remove(&id)),
+            // If the report is lost, the message only comes again.
+            Event::Message(message) => {
+                if let Some(id) = message.id {
+                    let _ = self.client.report_on(id, Disposition::Delivered).await;
+                }
+            }
             Event::PrivateCall(call) => {
                 if let Err(error) = self.take_part(call).await {
                     self.display.warn(format!("cannot join the private call: {error}"))?;

@@ -133,3 +133,28 @@ fn a_bad_file_or_path_is_refused_before_the_run() {
         Run::after(&there, &format!("load {options}")).finish().assert_says(code, cause);
     }
 }
+
+#[test]
+fn video_and_data_arrive_whole_by_every_way() {
+    let router = Launch::new(BackEnd::best()).on_tmpfs().start();
+    let (_directory, there) = with_scenario(
+        "duration = '1s'
+        groups = [
+            {service = 'video', kbit_s = 1000, listeners = 3, quic = '25%', multicast = '50%', burst = '500ms'},
+            {service = 'data', listeners = 3, quic = '25%', multicast = '50%', burst = '200ms'},
+        ]
+        bearer = {fec = '8+2'}",
+    );
+    let run = Run::after(
+        &there,
+        &format!("load --api {} --scenario scenario.toml --json", router.api.url()),
+    );
+    let report = run.finish().report(0);
+    // The video takes three packets in each frame time, and only it asks for the floor.
+    assert_eq!(
+        ["/delivered", "/floor_access/count"].map(|it| figure(&report, it)),
+        [(3 + 1) * 50 * 3, 2]
+    );
+    assert!(figure(&report, "/multicast/carried") > 200, "{report}");
+    assert_empty(&router);
+}

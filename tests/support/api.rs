@@ -32,6 +32,9 @@ pub struct Leg {
     pub id: String,
     pub media: SocketAddr,
     pub floor: Option<SocketAddr>,
+    pub audio: Option<SocketAddr>,
+    pub rtcp: Option<SocketAddr>,
+    pub sdp: Option<String>,
 }
 
 /// `GET /v1/stats`.

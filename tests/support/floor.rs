@@ -14,6 +14,7 @@ pub enum Kind {
     QueuePositionRequest = 8,
     QueuePositionInfo = 9,
     Ack = 10,
+    MediaFlowControl = 11,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -76,6 +77,11 @@ impl Message {
 
     pub fn with_indicator(mut self, bits: u16) -> Self {
         self.fields.push((Field::Indicator as u8, bits.to_be_bytes().into()));
+        self
+    }
+
+    pub fn with(mut self, field: u8, value: &[u8]) -> Self {
+        self.fields.push((field, value.into()));
         self
     }
 

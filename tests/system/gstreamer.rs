@@ -14,7 +14,7 @@ on_isolated_hosts!(speech_reaches_two_receivers_with_every_packet_identical);
 
 const TALKER_PORT: u16 = 5000;
 const RECEIVER_PORTS: [u16; 2] = [5002, 5004];
-const CAPS: &str = "application/x-rtp,media=audio,clock-rate=16000,encoding-name=AMR-WB,\
+pub(crate) const AMR_WB: &str = "application/x-rtp,media=audio,clock-rate=16000,encoding-name=AMR-WB,\
                     encoding-params=(string)1,octet-align=(string)1,payload=96";
 /// 20 ms of 16-bit samples at 16 kHz.
 const PCM_BYTES_PER_PACKET: usize = 640;
@@ -23,11 +23,7 @@ fn speech_reaches_two_receivers_with_every_packet_identical(_: &Host, io: BackEn
     let temporary = TempDir::new().unwrap();
     let directory = temporary.path();
     let read = |name: &str| fs::read(directory.join(name)).unwrap();
-    run(Command::new("espeak-ng").current_dir(directory).args([
-        "-w",
-        "speech.wav",
-        "Control, this is engine seven. We are on scene, over.",
-    ]));
+    let speech = speak(directory);
 
     let router = Router::start(io);
     router.group("ops", &["radio5000", "radio5002", "radio5004"]);
@@ -40,7 +36,7 @@ fn speech_reaches_two_receivers_with_every_packet_identical(_: &Host, io: BackEn
         let receiver = Process::spawn(&mut pipeline(
             directory,
             &format!(
-                "udpsrc address=127.0.0.1 port={port} caps={CAPS} ! tee name=rtp \
+                "udpsrc address=127.0.0.1 port={port} caps={AMR_WB} ! tee name=rtp \
                  rtp. ! queue ! rtpstreampay ! filesink buffer-mode=unbuffered location={port}.rtp \
                  rtp. ! queue ! rtpamrdepay ! amrwbdec ! filesink location={port}.pcm"
             ),
@@ -53,8 +49,7 @@ fn speech_reaches_two_receivers_with_every_packet_identical(_: &Host, io: BackEn
     run(&mut pipeline(
         directory,
         &format!(
-            "filesrc location=speech.wav ! wavparse ! audioconvert ! audioresample \
-             ! voamrwbenc band-mode=MR1265 ! rtpamrpay pt=96 ! tee name=rtp \
+            "{speech} ! tee name=rtp \
              rtp. ! queue ! rtpstreampay ! filesink location=sent.rtp \
              rtp. ! queue ! udpsink bind-address=127.0.0.1 bind-port={TALKER_PORT} host={} port={}",
             to.ip(),
@@ -81,7 +76,16 @@ fn speech_reaches_two_receivers_with_every_packet_identical(_: &Host, io: BackEn
     assert_eq!((stats.packets.forwarded, stats.all_drops()), (packets as u64, 0));
 }
 
-fn pipeline(directory: &Path, description: &str) -> Command {
+/// Records a sentence, and returns the start of a pipeline that sends it as RTP.
+pub(crate) fn speak(directory: &Path) -> String {
+    let sentence = "Control, this is engine seven. We are on scene, over.";
+    run(Command::new("espeak-ng").current_dir(directory).args(["-w", "speech.wav", sentence]));
+    "filesrc location=speech.wav ! wavparse ! audioconvert ! audioresample \
+     ! voamrwbenc band-mode=MR1265 ! rtpamrpay pt=96"
+        .into()
+}
+
+pub(crate) fn pipeline(directory: &Path, description: &str) -> Command {
     let mut command = Command::new("gst-launch-1.0");
     command.current_dir(directory).args(["--quiet", "--eos-on-shutdown"]);
     command.args(description.split_whitespace());

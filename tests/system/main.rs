@@ -23,6 +23,7 @@ macro_rules! on_isolated_hosts {
 
 mod capture;
 mod clock;
+mod codecs;
 mod diameter;
 mod disk;
 mod gstreamer;

@@ -9,17 +9,19 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use mcx_dataplane::srtcp::Fingerprint;
 use mcx_dataplane::{LegId, Urgency};
 
 pub(crate) use self::queries::URGENT;
 pub(crate) use self::table::{Index, Keys, Relation, Table, all_keys};
 use crate::ids::{
-    AliasId, AreaId, CredentialId, GroupId, NegotiationId, PrivateCallId, SessionId, Timestamp,
-    Tmgi, UserId,
+    AliasId, AreaId, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, SessionId,
+    Timestamp, Tmgi, UserId,
 };
 use crate::model::{
-    Alert, AlertArea, Alias, Bearer, Coverage, Credential, Digest, Grant, Group, Leg, Link, Member,
-    Negotiation, Origin, Ports, Position, PrivateCall, Regroup, Services, Target, User,
+    Alert, AlertArea, Alias, Bearer, BearerKeys, Coverage, Credential, Digest, Disposition, Grant,
+    Group, Leg, Link, Member, Message, Negotiation, Origin, Ports, Position, PrivateCall, Regroup,
+    Services, Target, User,
 };
 
 /// A record as a store keeps it. Key and value are JSON, and mean nothing to the store.
@@ -148,6 +150,12 @@ facts! {
     reporters: Table<Tmgi, (Vec<UserId>, Timestamp)>
         = Reporters("reporters", Tmgi => (Vec<UserId>, Timestamp)),
     coverage: Table<UserId, Coverage> = Coverage("coverage", UserId => Coverage),
+    bearer_keys: Table<Tmgi, Arc<BearerKeys>> = BearerKeys("bearer-keys", Tmgi => Arc<BearerKeys>),
+    /// No SRTCP index from here on has been sent with a key. These are never removed.
+    reservations: Table<Fingerprint, u32> = Reservation("reservation", Fingerprint => u32),
+    messages: Table<MessageId, Arc<Message>> = Message("message", MessageId => Arc<Message>),
+    receipts: Relation<MessageId, UserId, Disposition>
+        = Receipt("receipt", (MessageId, UserId) => Disposition),
     /// No serial number from here on has been given out.
     serials: Table<(), u64> = Serials("serials", () => u64),
 }
@@ -168,6 +176,7 @@ pub(crate) enum Due {
     Negotiation(NegotiationId),
     Setup(PrivateCallId),
     Reporters(Tmgi),
+    Message(MessageId),
 }
 
 /// The other ways in which records are looked up.
@@ -191,6 +200,12 @@ pub(crate) struct Indexes {
     pub(crate) losses: Index<Tmgi, (u16, UserId)>,
     /// By service area.
     pub(crate) areas: Index<u16, UserId>,
+    pub(crate) keys: Index<Fingerprint, LegId>,
+    /// By sender, and by each recipient who has not reported on it.
+    pub(crate) messages: Index<UserId, MessageId>,
+    pub(crate) pending: Index<UserId, MessageId>,
+    /// How many receipts there are.
+    pub(crate) copies: usize,
     pub(crate) deadlines: BTreeSet<(Timestamp, Due)>,
 }
 
@@ -233,6 +248,16 @@ impl Indexes {
                 self.user_legs.mark(&leg.user, id, present);
                 self.target_legs.mark(&leg.target, id, present);
                 leg.link.origins().iter().for_each(|origin| self.origins.mark(origin, id, present));
+                let key = leg.terms.as_ref().and_then(|terms| terms.key.as_ref());
+                key.iter().for_each(|key| self.keys.mark(&key.0.fingerprint(), id, present));
+            }
+            Record::Message(id, Some(it)) => {
+                it.from.iter().for_each(|from| self.messages.mark(from, id, present));
+                self.mark_due((it.expires(), Due::Message(*id)), present);
+            }
+            Record::Receipt((id, user), Some(status)) => {
+                self.pending.mark(user, id, present && *status == Disposition::Pending);
+                self.copies = if present { self.copies + 1 } else { self.copies - 1 };
             }
             Record::Session(id, Some((user, _))) => self.sessions.mark(user, id, present),
             Record::Bearer(tmgi, Some(it)) => {

@@ -8,7 +8,7 @@ use mcx_dataplane::{Protection, SubchannelPorts};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::documents;
+use super::{Format, Service, documents, is_default};
 use crate::ids::{GroupId, Tmgi, UserId, qualify};
 use crate::refusal::{Result, refusal, require};
 
@@ -129,6 +129,14 @@ documents! {
         /// A call is mapped when this many of its legs hear the bearer. 0 maps only pinned groups.
         #[serde(default = "usual::<4>")]
         pub min_listeners: u8,
+        /// The service whose calls it carries. It cannot change.
+        #[serde(default, skip_serializing_if = "is_default")]
+        pub service: Service,
+        /// What it is announced to carry, and what talkers' formats are converted to. If absent,
+        /// bandwidth-efficient AMR-WB as payload type 99, or H.264 as 96.
+        pub format: Option<Format>,
+        /// For video: the same for its audio.
+        pub audio_format: Option<Format>,
         /// Its FEC.
         pub fec: Option<Fec>,
         /// It is set up over MB2-C, and the BM-SC says where its packets go.
@@ -226,6 +234,12 @@ documents! {
         pub service_areas: Vec<u16>,
         /// The FEC on it, whoever adds that.
         pub fec: Option<Fec>,
+        /// The service whose calls it carries.
+        #[serde(default)]
+        pub service: Service,
+        /// Its control messages are protected, with keys that clients get by other means.
+        #[serde(default)]
+        pub keyed: bool,
         /// The pinned groups. Any other group's repair port is two above its media port.
         pub pinned: Vec<Mapping>,
         /// The same as SDP, to whose m-lines Map Group To Bearer refers.
@@ -292,6 +306,13 @@ fn residual(source: u8, repair: u8, loss: f64) -> f64 {
         exactly *= f64::from(others - lost) / f64::from(lost + 1) * loss / (1.0 - loss);
     }
     loss * (1.0 - fewer)
+}
+
+impl Bearer {
+    pub(crate) fn formats(&self) -> [Option<Format>; 2] {
+        let [main, audio] = Format::usual(self.service);
+        [self.format.clone().or(main), self.audio_format.clone().or(audio)]
+    }
 }
 
 impl Grant {

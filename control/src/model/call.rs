@@ -1,14 +1,13 @@
 //! Legs, and the calls that they take part in.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use mcx_dataplane::wire::Ssrc;
 use mcx_dataplane::{Flow, LegId, Peer, Transport, UdpTransport, Urgency, WorkerId};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::{Fec, Service, documents, yes};
-use crate::ids::{AliasId, GroupId, PrivateCallId, SessionId, UserId, qualify};
+use super::{Fec, Format, Key, Service, Terms, documents, is_default};
+use crate::ids::{GroupId, PrivateCallId, SessionId, UserId, qualify};
 
 /// What a leg joined, and also what a call is for. After a regroup the two differ.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -36,7 +35,19 @@ impl Target {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Link {
-    Udp { media: Peer, floor: Option<Peer>, ssrc: Option<Ssrc> },
+    Udp {
+        media: Peer,
+        floor: Option<Peer>,
+        ssrc: Option<Ssrc>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        audio: Option<Peer>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        rtcp: Option<Peer>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        floor_ssrc: Option<Ssrc>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        data: bool,
+    },
     Session(SessionId),
 }
 
@@ -44,16 +55,30 @@ pub(crate) enum Link {
 pub(crate) type Origin = (SocketAddr, Flow, Option<Ssrc>);
 
 impl Link {
-    fn transport(self) -> Transport {
-        let Self::Udp { media, floor, ssrc } = self else { return Transport::Session };
+    pub(crate) fn udp(self) -> Option<UdpTransport> {
+        let Self::Udp { media, floor, ssrc, audio, rtcp, floor_ssrc, data } = self else {
+            return None;
+        };
         let mut udp = UdpTransport::new(media, floor);
-        udp.ssrc = ssrc;
-        Transport::Udp(udp)
+        (udp.ssrc, udp.audio, udp.feedback, udp.floor_ssrc, udp.data) =
+            (ssrc, audio, rtcp, floor_ssrc, data);
+        Some(udp)
     }
 
+    /// Data may look like RTP, so the two cannot share an address.
     pub(crate) fn origins(self) -> Vec<Origin> {
-        let Transport::Udp(udp) = self.transport() else { return Vec::new() };
-        udp.flows().map(|(flow, peer)| (peer.address, flow, udp.ssrc)).collect()
+        let Some(udp) = self.udp() else { return Vec::new() };
+        let origin = |(flow, peer): (Flow, Peer)| {
+            (peer.address, if flow == Flow::Data { Flow::Media } else { flow }, udp.ssrc_of(flow))
+        };
+        udp.flows().map(origin).collect()
+    }
+}
+
+impl From<UdpTransport> for Link {
+    fn from(udp: UdpTransport) -> Self {
+        let UdpTransport { media, floor, ssrc, audio, feedback: rtcp, floor_ssrc, data, .. } = udp;
+        Self::Udp { media, floor, ssrc, audio, rtcp, floor_ssrc, data }
     }
 }
 
@@ -70,39 +95,16 @@ pub(crate) struct Leg {
     /// With the address for repair packets.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) fec: Option<(Fec, SocketAddr)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) terms: Option<Box<Terms>>,
 }
 
 impl Leg {
     pub(crate) fn transport(&self) -> Transport {
-        let mut transport = self.link.transport();
-        if let Transport::Udp(udp) = &mut transport {
-            udp.fec = self.fec.and_then(|(fec, repair)| Some((fec.protection(0.0)?, repair)));
-        }
-        transport
+        let Some(mut udp) = self.link.udp() else { return Transport::Session };
+        udp.fec = self.fec.and_then(|(fec, repair)| Some((fec.protection(0.0)?, repair)));
+        Transport::Udp(udp)
     }
-}
-
-/// How the called party answers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum AnswerMode {
-    /// At once, unless their profile says otherwise.
-    #[default]
-    Automatic,
-    /// When they accept.
-    Manual,
-}
-
-/// How far a private call has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum CallState {
-    /// It waits for an answer.
-    Ringing,
-    /// Both parties may add their legs.
-    Answered,
 }
 
 documents! {
@@ -119,6 +121,25 @@ documents! {
         /// The same for floor messages. Without it the leg is plain RTP.
         #[schema(value_type = Option<String>, example = "192.0.2.7:4001")]
         pub floor: Option<SocketAddr>,
+        /// For video: the same for its audio.
+        #[schema(value_type = Option<String>)]
+        pub audio: Option<SocketAddr>,
+        /// For video: the same for its RTCP, which carries requests for key frames.
+        #[schema(value_type = Option<String>)]
+        pub rtcp: Option<SocketAddr>,
+        /// The client's offer, in place of addresses and formats. The reply has the answer.
+        pub sdp: Option<String>,
+        /// Where the client is seen from outside its NAT, in place of the addresses in `sdp`.
+        #[schema(value_type = Option<String>)]
+        pub public_address: Option<IpAddr>,
+        /// The format of its media. Without one, it sends and gets packets as they are.
+        pub format: Option<Format>,
+        /// For video: that of its audio.
+        pub audio_format: Option<Format>,
+        /// For plain RTP: it gets one stream across talkers, with one SSRC and no jump.
+        pub continuous: bool,
+        /// Protects its floor channel with SRTCP.
+        pub key: Option<Key>,
         /// Its client can wait in the floor queue.
         pub queueing: bool,
         /// It is behind a NAT: take each flow's port from the first packet from its IP address.
@@ -138,7 +159,7 @@ documents! {
         pub urgency: Urgency,
     }
 
-    /// Moves a UDP leg. It keeps its call and its hold on the floor.
+    /// Changes a UDP leg. It keeps its call and its hold on the floor.
     #[derive(Default)]
     #[serde(default, deny_unknown_fields)]
     pub struct LegChange {
@@ -148,6 +169,24 @@ documents! {
         /// The new floor address.
         #[schema(value_type = Option<String>)]
         pub floor: Option<SocketAddr>,
+        /// The new address of the audio that goes with video.
+        #[schema(value_type = Option<String>)]
+        pub audio: Option<SocketAddr>,
+        /// The new address of the video's RTCP.
+        #[schema(value_type = Option<String>)]
+        pub rtcp: Option<SocketAddr>,
+        /// A new offer, as for a move or for hold. The reply has the answer.
+        pub sdp: Option<String>,
+        /// Stands in for the addresses in `sdp`.
+        #[schema(value_type = Option<String>)]
+        pub public_address: Option<IpAddr>,
+        /// Upgrades its group call to `emergency` or `imminent-peril`.
+        #[schema(value_type = Option<String>)]
+        pub urgency: Option<Urgency>,
+        /// A new key for its floor channel. `null` leaves that unprotected.
+        #[serde(deserialize_with = "present")]
+        #[schema(value_type = Option<Key>)]
+        pub key: Option<Option<Key>>,
         /// The new address for FEC repair packets.
         #[schema(value_type = Option<String>)]
         pub repair: Option<SocketAddr>,
@@ -180,6 +219,26 @@ documents! {
         /// The router's address for its floor messages.
         #[schema(value_type = Option<String>)]
         pub floor: Option<SocketAddr>,
+        /// The router's address for the audio that goes with its video.
+        #[schema(value_type = Option<String>)]
+        pub audio: Option<SocketAddr>,
+        /// The router's address for the RTCP of its video.
+        #[schema(value_type = Option<String>)]
+        pub rtcp: Option<SocketAddr>,
+        /// The answer, in the reply to an offer.
+        pub sdp: Option<String>,
+        #[serde(skip)]
+        pub(crate) sdp_if_granted: Option<String>,
+        /// The format of its media.
+        pub format: Option<Format>,
+        /// That of the audio that goes with video.
+        pub audio_format: Option<Format>,
+        /// Its floor channel is protected.
+        #[serde(default)]
+        pub keyed: bool,
+        /// Its latest offer said that it receives no media.
+        #[serde(default)]
+        pub on_hold: bool,
         /// Its own media address.
         #[schema(value_type = Option<String>)]
         pub remote_media: Option<SocketAddr>,
@@ -207,68 +266,27 @@ documents! {
         pub service: Service,
         /// How many legs it has.
         pub legs: usize,
-        /// Who holds the floor.
+        /// Who holds the floor: of several, the first.
         pub talker: Option<UserId>,
+        /// All who do.
+        #[serde(default)]
+        pub talkers: Vec<UserId>,
         /// Its condition, or its talker's urgency if that is greater.
         #[schema(value_type = String)]
         pub urgency: Urgency,
         /// The worker that runs it.
         pub worker: u16,
     }
-
-    /// Starts a private call.
-    #[serde(deny_unknown_fields)]
-    pub struct PrivateCallSetup {
-        /// The acting user if absent.
-        pub caller: Option<UserId>,
-        /// The called user.
-        pub callee: Option<UserId>,
-        /// Or a functional alias, which is resolved to whoever activated it last.
-        pub alias: Option<AliasId>,
-        /// Without floor control both parties are heard at once.
-        #[serde(default = "yes")]
-        pub floor_control: bool,
-        /// How the called party is to answer.
-        #[serde(default)]
-        pub answer: AnswerMode,
-        /// `normal`, `imminent-peril` or `emergency`.
-        #[serde(default)]
-        #[schema(value_type = String)]
-        pub urgency: Urgency,
-    }
-
-    /// A call between two users.
-    pub struct PrivateCall {
-        /// Names it.
-        pub id: PrivateCallId,
-        /// Who called.
-        pub caller: UserId,
-        /// Who was called.
-        pub callee: UserId,
-        /// The functional alias that was called, if any.
-        pub alias: Option<AliasId>,
-        /// Whether it has a floor.
-        pub floor_control: bool,
-        /// Its urgency.
-        #[schema(value_type = String)]
-        pub urgency: Urgency,
-        /// How far it has come.
-        pub state: CallState,
-    }
-
-    /// Answers a private call or a negotiated change of affiliation.
-    #[serde(deny_unknown_fields)]
-    pub struct Answer {
-        /// False rejects it.
-        #[serde(default = "yes")]
-        pub accept: bool,
-    }
 }
 
-qualify! { Join { user } LegChange {} PrivateCallSetup { caller, callee, alias } Answer {} }
+qualify! { Join { user } LegChange {} }
 
 /// Tells `null` from a field that was left out.
-fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Option<Fec>>, D::Error> {
+fn present<'de, T, D>(value: D) -> Result<Option<Option<T>>, D::Error>
+where
+    T: Deserialize<'de>,
+    D: serde::Deserializer<'de>,
+{
     Option::deserialize(value).map(Some)
 }
 
@@ -279,6 +297,14 @@ impl Default for Join {
             service: Service::Ptt,
             media: None,
             floor: None,
+            audio: None,
+            rtcp: None,
+            sdp: None,
+            public_address: None,
+            format: None,
+            audio_format: None,
+            continuous: false,
+            key: None,
             queueing: true,
             latch: false,
             ssrc: None,
@@ -287,11 +313,5 @@ impl Default for Join {
             priority: 0,
             urgency: Urgency::Normal,
         }
-    }
-}
-
-impl PrivateCall {
-    pub(crate) fn parties(&self) -> Vec<UserId> {
-        vec![self.caller.clone(), self.callee.clone()]
     }
 }

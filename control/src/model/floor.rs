@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use mcx_dataplane::Policy;
+use mcx_dataplane::{Override, Policy};
 
-use super::documents;
+use super::{Service, documents, is_default};
 use crate::refusal::{Result, require};
 
 /// A shorter timer would only make the floor flood its participants.
@@ -14,8 +14,22 @@ documents! {
     /// The rules of a floor. Timer names are those of TS 24.380.
     #[serde(default, deny_unknown_fields)]
     pub struct FloorRules {
-        /// Must be 1.
+        /// How many may talk at once, up to 16.
         pub max_talkers: u8,
+        /// With one talker: a pre-emptive request has them revoked (`revoke`) or is heard beside
+        /// them (`dual-floor`), or any request takes the floor at once (`cut-in`).
+        #[serde(skip_serializing_if = "is_default")]
+        #[schema(value_type = String)]
+        pub on_override: Override,
+        /// How many may send video at once. `max_talkers` if absent.
+        pub max_transmitters: Option<u8>,
+        /// How many video streams one receiver may ask for. 4 if absent.
+        pub max_streams: Option<u8>,
+        /// Video is sent to all unasked, as it always is in urgent calls and broadcasts.
+        #[serde(skip_serializing_if = "is_default")]
+        pub automatic_reception: bool,
+        /// The longest video transmission. No limit if absent.
+        pub stop_transmitting_ms: Option<u32>,
         /// A request at or above this priority pre-empts a talker below it.
         pub preempt_priority: u8,
         /// How many requests may wait, up to 240. 0 turns queueing off.
@@ -44,6 +58,11 @@ impl Default for FloorRules {
         let (policy, ms) = (Policy::default(), |span: Duration| span.as_millis() as u32);
         Self {
             max_talkers: 1,
+            on_override: Override::Revoke,
+            max_transmitters: None,
+            max_streams: None,
+            automatic_reception: false,
+            stop_transmitting_ms: None,
             preempt_priority: policy.preempt_priority,
             max_queue: policy.max_queue,
             end_of_media_ms: ms(policy.end_of_media),
@@ -61,10 +80,22 @@ impl Default for FloorRules {
 impl FloorRules {
     pub(super) fn check(&self) -> Result {
         let most = Policy::MAX_QUEUE;
+        for (name, count) in [
+            ("max_talkers", Some(self.max_talkers)),
+            ("max_transmitters", self.max_transmitters),
+            ("max_streams", self.max_streams),
+        ] {
+            let most = Policy::MAX_TALKERS;
+            require!(
+                count.is_none_or(|it| (1..=most).contains(&it)),
+                Invalid,
+                "`{name}` is from 1 to {most}"
+            );
+        }
         require!(
-            self.max_talkers == 1,
+            self.max_talkers == 1 || self.on_override == Override::Revoke,
             Invalid,
-            "`max_talkers` must be 1: there is no multi-talker"
+            "`on_override` is for a floor with one talker"
         );
         require!(self.max_queue <= most, Invalid, "`max_queue` may be at most {most}");
         for (name, ms) in [
@@ -82,7 +113,7 @@ impl FloorRules {
         Ok(())
     }
 
-    pub(crate) fn policy(&self) -> Policy {
+    pub(crate) fn policy(&self, service: Service) -> Policy {
         let (mut policy, span) = (Policy::default(), |ms: u32| Duration::from_millis(ms.into()));
         policy.preempt_priority = self.preempt_priority;
         policy.max_queue = self.max_queue;
@@ -94,6 +125,21 @@ impl FloorRules {
         policy.revoke_repeat = span(self.revoke_repeat_ms);
         policy.retry_after = span(self.retry_after_ms);
         policy.granted_repeat = span(self.granted_repeat_ms);
+        (policy.max_talkers, policy.on_override) = (self.max_talkers, self.on_override);
+        match service {
+            Service::Ptt => {}
+            Service::Video => {
+                (policy.service, policy.on_override) =
+                    (mcx_dataplane::Service::Video, Override::Revoke);
+                policy.max_talkers = self.max_transmitters.unwrap_or(self.max_talkers);
+                policy.max_streams = self.max_streams.unwrap_or(policy.max_streams);
+                policy.automatic_reception = self.automatic_reception;
+                policy.stop_talking = self.stop_transmitting_ms.filter(|&ms| ms > 0).map(span);
+            }
+            Service::Data => {
+                (policy.service, policy.full_duplex) = (mcx_dataplane::Service::Data, true)
+            }
+        }
         policy
     }
 }

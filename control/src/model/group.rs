@@ -3,10 +3,11 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use mcx_dataplane::Hears;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Area, FloorRules, check_text, documents, yes};
+use super::{Area, FloorRules, Format, check_text, documents, is_default, is_yes, yes};
 use crate::ids::{GroupId, UserId, qualify};
 use crate::refusal::{Result, require};
 
@@ -143,6 +144,10 @@ documents! {
         pub record: bool,
         /// The rules of its floor.
         pub floor: FloorRules,
+        /// The format of its speech. If absent, the first leg of a call that has one decides.
+        pub audio_format: Option<Format>,
+        /// The same for its video.
+        pub video_format: Option<Format>,
         /// Stored and served for clients; the router does not act on it.
         pub off_network: Option<OffNetwork>,
     }
@@ -166,6 +171,13 @@ documents! {
         /// They may de-affiliate themselves.
         #[serde(default = "yes")]
         pub may_leave: bool,
+        /// They may talk beside others, where several may talk.
+        #[serde(default = "yes", skip_serializing_if = "is_yes")]
+        pub multi_talker: bool,
+        /// Whom they hear during a dual floor: `both`, `overriding` or `overridden`.
+        #[serde(default, skip_serializing_if = "is_default")]
+        #[schema(value_type = String)]
+        pub hears: Hears,
     }
 
     /// While a member who may talk has a leg here, the subordinate groups listen to that call.
@@ -221,6 +233,8 @@ impl Default for Group {
             preemptible: true,
             record: false,
             floor: FloorRules::default(),
+            audio_format: None,
+            video_format: None,
             off_network: None,
         }
     }
@@ -235,6 +249,8 @@ impl Default for Member {
             participant_type: None,
             auto_affiliate: Services::default(),
             may_leave: true,
+            multi_talker: true,
+            hears: Hears::Both,
         }
     }
 }
@@ -258,7 +274,16 @@ impl Group {
             check_text("prose_group_id", off.prose_group_id.as_deref())?;
             check_text("relay_service_code", off.relay_service_code.as_deref())?;
         }
+        self.audio_format.iter().chain(&self.video_format).try_for_each(Format::check)?;
         self.floor.check()
+    }
+
+    /// For the service's main stream, and for the audio that goes with video.
+    pub(crate) fn formats(&self, service: Service) -> [Option<Format>; 2] {
+        match service {
+            Service::Video => [self.video_format.clone(), self.audio_format.clone()],
+            _ => [self.audio_format.clone(), None],
+        }
     }
 }
 

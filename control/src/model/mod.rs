@@ -7,9 +7,12 @@ mod area;
 mod bearer;
 mod call;
 mod floor;
+mod format;
 mod group;
 mod incident;
 mod listing;
+mod message;
+mod private_call;
 mod user;
 
 pub use affiliation::{
@@ -21,15 +24,16 @@ pub use bearer::{
     Announcement, Bearer, BearerState, Coverage, Fec, FecBy, Grant, Listener, ListeningStatus,
     Mapping, Pin, Ports, Repair,
 };
-pub use call::{
-    Answer, AnswerMode, CallState, CallView, Join, LegChange, LegView, PrivateCall,
-    PrivateCallSetup,
-};
+pub use call::{CallView, Join, LegChange, LegView};
 pub(crate) use call::{Leg, Link, Origin, Target};
 pub use floor::FloorRules;
+pub(crate) use format::Terms;
+pub use format::{BearerKeys, Format, Key};
 pub use group::{Audience, Broadcast, Group, Member, OffNetwork, Service, Services};
 pub use incident::{Alert, AlertRequest, Condition, Declaration, Regroup};
 pub use listing::{Fleet, FleetChange, FleetOptions, FleetReport, Page, Paging, Step};
+pub use message::{Disposition, Message, Receipt};
+pub use private_call::{Answer, AnswerMode, CallState, PrivateCall, PrivateCallSetup};
 pub use user::{Activation, Alias, Credential, Digest, Permission, Presentation, User};
 
 use crate::refusal::{Result, require};
@@ -37,11 +41,19 @@ use crate::refusal::{Result, require};
 /// The longest free text, such as an organisation's name, in bytes.
 const LONGEST_TEXT: usize = 255;
 
-fn check_text(field: &str, text: Option<&str>) -> Result {
+pub(crate) fn check_text(field: &str, text: Option<&str>) -> Result {
     let text = text.unwrap_or_default();
     require!(text.len() <= LONGEST_TEXT, Invalid, "`{field}` is longer than {LONGEST_TEXT} bytes");
     require!(!text.contains(char::is_control), Invalid, "`{field}` holds a control character");
     Ok(())
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+fn is_yes(value: &bool) -> bool {
+    *value
 }
 
 fn yes() -> bool {

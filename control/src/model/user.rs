@@ -15,7 +15,7 @@ use crate::refusal::Result;
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Permission {
-    /// Affiliate to their own groups. Everybody has this and the next six, unless `denied`.
+    /// Affiliate to their own groups. Everybody has this and the next seven, unless `denied`.
     Affiliate,
     /// De-affiliate from them.
     Deaffiliate,
@@ -29,6 +29,8 @@ pub enum Permission {
     PrivateCall,
     /// Make a private call to a functional alias.
     CallAlias,
+    /// Send short data messages.
+    SendData,
     /// Form and cancel regroups.
     Regroup,
     /// Change other users' affiliations.
@@ -118,7 +120,7 @@ qualify! { User { emergency_group, presentation } Presentation { groups } Alias 
 
 impl User {
     pub(crate) fn may(&self, permission: Permission) -> bool {
-        let granted = permission <= Permission::CallAlias || self.permissions.contains(&permission);
+        let granted = permission <= Permission::SendData || self.permissions.contains(&permission);
         granted && !self.denied.contains(&permission)
     }
 

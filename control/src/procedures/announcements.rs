@@ -8,15 +8,15 @@ use super::bearers::MOST_AREAS;
 use crate::event::Event;
 use crate::facts::Record;
 use crate::ids::{Tmgi, UserId};
-use crate::model::{Announcement, Bearer, Coverage};
+use crate::model::{Announcement, Bearer, Coverage, Format, Service};
 use crate::refusal::{Result, refusal, require};
 use crate::transaction::Transaction;
 
 /// What is announced of a bearer, and to whom.
 pub(super) type Announced = (Option<Announcement>, BTreeSet<UserId>);
 
-/// Map Group To Bearer gives each call's ports, so its m-lines have the discard port. The payload
-/// format is that of MCPTT; the router itself forwards any.
+/// Map Group To Bearer gives each call's ports, so its m-lines have the discard port. Video and its
+/// audio share a port and a flow, and are told apart by payload type.
 fn sdp(bearer: &Bearer, source: std::net::IpAddr) -> String {
     let Bearer { address, port, ttl, fec, .. } = bearer;
     let (version, scope) =
@@ -37,12 +37,34 @@ fn sdp(bearer: &Bearer, source: std::net::IpAddr) -> String {
     let source_flow = |id: u8, mid: &str| {
         [format!("a=fec-source-flow: id={id}; tag-len={}", PayloadId::LEN), format!("a=mid:{mid}")]
     };
-    lines.push(format!("m=audio 9 {} 99", if fec.is_some() { "FEC/UDP" } else { "RTP/AVP" }));
-    lines.push("a=rtpmap:99 AMR-WB/16000".into());
+    let (kind, name) = match bearer.service {
+        Service::Ptt => ("audio", "MCPTT"),
+        Service::Video => ("video", "MCVideo"),
+        Service::Data => ("application", "MCData"),
+    };
+    let stream = |kind: &str, format: Option<&Format>| {
+        let Some(format) = format else {
+            return vec![format!(
+                "m={kind} 9 {} {name}",
+                if fec.is_some() { "FEC/UDP" } else { "udp" }
+            )];
+        };
+        let profile = if format.protected { "RTP/SAVP" } else { "RTP/AVP" };
+        let (protocol, number) =
+            (if fec.is_some() { "FEC/UDP" } else { profile }, format.payload_type);
+        let packing = format.mode().map(|mode| format!("packetization-mode={mode}"));
+        let packing = packing.or(format.octet_align.then(|| "octet-align=1".into()));
+        let rtpmap = format!("a=rtpmap:{number} {}/{}", format.codec, format.rate());
+        let fmtp = packing.map(|packing| format!("a=fmtp:{number} {packing}"));
+        [format!("m={kind} 9 {protocol} {number}"), rtpmap].into_iter().chain(fmtp).collect()
+    };
+    let [main, audio] = bearer.formats();
+    lines.extend(stream(kind, main.as_ref()));
     lines.extend(fec.map(|_| source_flow(0, "media")).into_iter().flatten());
-    lines.push(format!("m=application 9 {} MCPTT", if floor_too { "FEC/UDP" } else { "udp" }));
+    lines.push(format!("m=application 9 {} {name}", if floor_too { "FEC/UDP" } else { "udp" }));
     lines.extend(floor_too.then(|| source_flow(1, "floor")).into_iter().flatten());
-    lines.push(format!("m=application {port} udp MCPTT"));
+    lines.push(format!("m=application {port} udp {name}"));
+    lines.extend(audio.iter().flat_map(|audio| stream("audio", Some(audio))));
     if let Some(fec) = fec {
         lines.push("m=application 9 UDP/FEC *".into());
         lines.push(format!("a=fec-repair-flow: encoding-id=8; fssi=E:{LONGEST_SYMBOL},S:0,m:8"));
@@ -55,13 +77,15 @@ impl Transaction<'_> {
     fn announcement(&self, tmgi: &Tmgi) -> Option<Announcement> {
         let bearer = self.facts.usable(tmgi)?;
         let sdp = sdp(&bearer, self.config.source_for(bearer.address));
-        let Bearer { address, port, service_areas, fec, .. } = bearer;
+        let Bearer { address, port, service_areas, fec, service, .. } = bearer;
         Some(Announcement {
             tmgi: *tmgi,
             address,
             port,
             service_areas,
             fec,
+            service,
+            keyed: self.facts.bearer_keys.has(tmgi),
             pinned: self.pinned(tmgi),
             sdp,
         })

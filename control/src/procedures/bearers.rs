@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::event::Event;
 use crate::facts::{Record, all_keys};
 use crate::ids::{GroupId, Tmgi};
-use crate::model::{Bearer, BearerState, FecBy, Grant, Mapping, Page, Paging, Pin, Ports};
+use crate::model::{Bearer, BearerState, FecBy, Format, Grant, Mapping, Page, Paging, Pin, Ports};
 use crate::refusal::{Result, refusal, require};
 use crate::transaction::Transaction;
 
@@ -25,11 +25,13 @@ impl Transaction<'_> {
         };
         self.check_bearer(&bearer)?;
         let before = self.facts.bearers.get(tmgi).cloned();
-        let same_kind = before.as_ref().is_none_or(|it| it.dynamic == bearer.dynamic);
+        let same_kind = before
+            .as_ref()
+            .is_none_or(|it| (it.dynamic, it.service) == (bearer.dynamic, bearer.service));
         require!(
             same_kind,
             Conflict,
-            "`dynamic` cannot change: give it as it is, or remove the bearer first"
+            "`dynamic` and `service` cannot change: give them as they are, or remove the bearer first"
         );
         self.created = before.is_none();
         self.announcing(tmgi, |work| {
@@ -66,6 +68,17 @@ impl Transaction<'_> {
             Invalid,
             "a bearer has at most {MOST_AREAS} service areas"
         );
+        for (given, usual) in
+            [&bearer.format, &bearer.audio_format].into_iter().zip(Format::usual(bearer.service))
+        {
+            require!(
+                given.is_none() || usual.is_some(),
+                Invalid,
+                "a bearer for {} has no such format",
+                bearer.service
+            );
+            given.iter().try_for_each(Format::check)?;
+        }
         let exits =
             usize::from(mb2u.is_some()) + usize::from(interface.is_some()) + usize::from(*dynamic);
         require!(exits <= 1, Invalid, "give only one of `mb2u`, `interface` and `dynamic`");
@@ -128,6 +141,7 @@ impl Transaction<'_> {
             self.set(Record::Pin((*tmgi, group), None));
         }
         self.set(Record::Grant(*tmgi, None));
+        self.set(Record::BearerKeys(*tmgi, None));
         Ok(())
     }
 
@@ -191,7 +205,7 @@ impl Transaction<'_> {
     }
 
     /// Makes a change to a bearer, and tells the operator and the clients that it concerns.
-    fn announcing(&mut self, tmgi: &Tmgi, change: impl FnOnce(&mut Self) -> bool) {
+    pub(super) fn announcing(&mut self, tmgi: &Tmgi, change: impl FnOnce(&mut Self) -> bool) {
         let mut before = self.announced(tmgi);
         // A listener from outside the areas is not sent the news, and so must go back to unicast.
         before.1.extend(self.facts.listeners.rows.of(tmgi).cloned());

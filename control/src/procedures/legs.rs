@@ -3,17 +3,17 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use mcx_dataplane::{Flow, LegId, Peer, Urgency, WorkerId};
+use mcx_dataplane::{Flow, LegId, Urgency, WorkerId};
 
 use crate::event::{Cause, Event};
 use crate::facts::Record;
-use crate::ids::{GroupId, UserId};
+use crate::ids::{GroupId, SessionId, UserId};
 use crate::model::{
-    Fec, FecBy, Join, Leg, LegChange, LegView, Link, Page, Paging, Permission, Repair, Service,
-    Target,
+    Join, Leg, LegChange, LegView, Link, Page, Paging, Permission, Service, Target, Terms,
 };
 use crate::refusal::{Result, refusal, require};
 use crate::routes::Deriver;
+use crate::sdp::Offer;
 use crate::transaction::Transaction;
 
 /// The most legs of one user. A dispatcher's console may monitor hundreds of groups.
@@ -23,93 +23,78 @@ impl Transaction<'_> {
     /// Joining affiliates, under the same checks.
     pub(crate) fn join_group(&mut self, group: &GroupId, join: &Join) -> Result<LegView> {
         let user = self.subject(join.user.as_ref(), "user")?;
-        if self.enter(group, &user, join.service, Cause::Joined)? {
+        let offer = join.sdp.as_deref().map(Offer::read).transpose()?;
+        let service =
+            if offer.is_some_and(|it| it.is_for_video()) { Service::Video } else { join.service };
+        if self.enter(group, &user, service, Cause::Joined)? {
             self.require(Permission::Affiliate)?;
         }
         self.declare(group, join.urgency, &user)?;
-        self.add_leg(user, Target::Group(group.clone(), join.service), join)
+        self.add_leg(user, Target::Group(group.clone(), service), join)
     }
 
     pub(crate) fn add_leg(&mut self, user: UserId, target: Target, join: &Join) -> Result<LegView> {
-        let link = match (join.media, self.session) {
-            (Some(media), _) => Link::Udp {
-                media: self.peer(media, join.latch)?,
-                floor: join.floor.map(|floor| self.peer(floor, join.latch)).transpose()?,
-                ssrc: join.ssrc,
-            },
-            (None, Some(session)) if join.floor.is_none() => Link::Session(session),
-            (None, _) => return Err(refusal!(Invalid, "`media` is missing")),
+        let offer = join.sdp.as_deref().map(Offer::read).transpose()?;
+        let is_described = [join.media, join.floor, join.audio, join.rtcp] != [None; 4]
+            || join.format.is_some()
+            || join.audio_format.is_some()
+            || join.ssrc.is_some();
+        require!(
+            offer.is_none() || !is_described,
+            Invalid,
+            "`sdp` gives the addresses and formats"
+        );
+        require!(
+            offer.is_some() || join.public_address.is_none(),
+            Invalid,
+            "`public_address` goes with `sdp`"
+        );
+        let (formats, key) = ([join.format.clone(), join.audio_format.clone()], join.key.clone());
+        let terms = Terms { formats, key, continuous: join.continuous, ..Terms::default() };
+        let id = LegId(self.next_serial());
+        let mut leg = Leg {
+            user: user.clone(),
+            target: target.clone(),
+            // An offer's link is put in its place below.
+            link: if offer.is_some() { Link::Session(SessionId(0)) } else { self.link(join)? },
+            home: WorkerId(0),
+            queueing: join.queueing,
+            requested: join.priority,
+            fec: None,
+            terms: (terms != Terms::default()).then(|| terms.into()),
         };
+        let agreed = offer
+            .as_ref()
+            .map(|it| self.accept((id, &mut leg), it, join.latch, join.public_address));
+        let agreed = agreed.transpose()?;
         // A client that joins again, as after a lost reply or a restart, replaces its leg.
-        let origins = link.origins();
-        let same = |leg: &Leg| {
-            leg.link == link || leg.link.origins().iter().any(|it| origins.contains(it))
+        let origins = leg.link.origins();
+        let same = |other: &Leg| {
+            other.link == leg.link || other.link.origins().iter().any(|it| origins.contains(it))
         };
         let replaced = self.facts.legs_where(&user, |leg| leg.target == target && same(leg));
-        replaced.into_iter().for_each(|leg| self.end_leg(leg, Cause::Replaced));
+        replaced.iter().for_each(|leg| self.end_leg(*leg, Cause::Replaced));
         let room = self.facts.index.user_legs.count(&user) < MOST_LEGS;
         require!(room, Conflict, "{user} may have at most {MOST_LEGS} legs");
 
-        let fec = self.leg_fec(link, join.fec, join.repair)?;
-        let (id, requested) = (LegId(self.next_serial()), join.priority);
-        let mut leg =
-            Leg { user, target, link, home: WorkerId(0), queueing: join.queueing, requested, fec };
+        leg.fec = self.leg_fec(leg.link, join.fec, join.repair)?;
         let plan = Deriver::new(self.config, self.facts).leg(&leg);
         let plan = plan.ok_or_else(|| refusal!(UnknownUser, "there is no user {}", leg.user))?;
         self.find_room(&plan)?;
         leg.home = self.routes.home_for(&plan.call);
-        let view = self.write_leg(id, leg)?;
-        let LegView { user, group, private_call, .. } = view.clone();
+        join.key.iter().try_for_each(|key| self.take_key(key))?;
+        let mut view = self.write_leg(id, leg)?;
+        // TS 24.380 6.3.5.2.2: a rejoin is no request. One in an emergency must still get through.
+        let may_request = replaced.is_empty() || plan.participant.urgency > Urgency::Normal;
+        agreed.iter().try_for_each(|agreed| self.answer(&mut view, agreed, may_request))?;
+        let (group, private_call) = (view.group.clone(), view.private_call);
         self.tell(Vec::new(), Event::LegJoined { leg: id, user, group, private_call });
         self.created = true;
         Ok(view)
     }
 
-    fn leg_fec(
-        &self,
-        link: Link,
-        fec: Option<Fec>,
-        repair: Option<SocketAddr>,
-    ) -> Result<Option<(Fec, SocketAddr)>> {
-        require!(fec.is_some() == repair.is_some(), Invalid, "`fec` and `repair` go together");
-        let Some((fec, repair)) = fec.zip(repair) else { return Ok(None) };
-        fec.check()?;
-        let plain = !fec.floor && fec.by == FecBy::Router && fec.repair != Repair::Auto;
-        require!(plain, Invalid, "`floor`, `by` and `\"auto\"` are for the FEC of bearers");
-        // Blocks are filled up when they close, so this bounds what one packet can cost.
-        let small = matches!(fec.repair, Repair::Count(count) if count + fec.source <= 64);
-        require!(small, Invalid, "a leg's FEC blocks have at most 64 packets");
-        let repair = self.check_address(repair)?;
-        let apart =
-            matches!(link, Link::Udp { .. }) && link.origins().iter().all(|it| it.0 != repair);
-        require!(apart, Invalid, "FEC needs a UDP leg, and a `repair` address of its own");
-        Ok(Some((fec, repair)))
-    }
-
-    fn peer(&self, address: SocketAddr, latch: bool) -> Result<Peer> {
-        self.check_address(address).map(|address| Peer::new(address, latch))
-    }
-
-    /// An address that packets may be sent to, in its plainest form.
-    pub(crate) fn check_address(&self, mut address: SocketAddr) -> Result<SocketAddr> {
-        if address.ip().to_canonical().is_ipv4() {
-            address = SocketAddr::new(address.ip().to_canonical(), address.port());
-        }
-        let ip = address.ip();
-        let objection =
-            if ip.is_multicast() || ip.is_unspecified() || ip == std::net::Ipv4Addr::BROADCAST {
-                Some("it is not the address of one host".into())
-            } else if address.port() == 0 {
-                Some("its port is 0".into())
-            } else {
-                self.network.objection(address)
-            };
-        objection.map_or(Ok(address), |why| {
-            Err(refusal!(BadAddress, "nothing can be sent to {address}: {why}"))
-        })
-    }
-
     fn write_leg(&mut self, id: LegId, leg: Leg) -> Result<LegView> {
+        self.check_terms(id, &leg)?;
         for origin in leg.link.origins() {
             let taken = self.facts.index.origins.of(&origin).any(|other| *other != id);
             require!(
@@ -125,36 +110,64 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn change_leg(&mut self, id: &LegId, change: &LegChange) -> Result<LegView> {
-        let leg = self.own_leg(*id)?;
-        let Link::Udp { media, floor, ssrc } = leg.link else {
-            return Err(refusal!(Conflict, "leg {id} rides on a connection, and has no addresses"));
-        };
-        let moved = |to: Option<SocketAddr>, from: Option<Peer>| match (to, from) {
-            (Some(to), _) => self.peer(to, change.latch).map(Some),
-            (None, from) => Ok(from.map(|it| Peer::new(it.address, it.latching || change.latch))),
-        };
-        let media = moved(change.media, Some(media))?.unwrap_or(media);
-        let link = Link::Udp { media, floor: moved(change.floor, floor)?, ssrc };
+        let mut leg = Leg::clone(&*self.own_leg(*id)?);
+        let udp = leg.link.udp();
+        let udp = udp.ok_or_else(|| {
+            refusal!(Conflict, "leg {id} rides on a connection, and has no addresses")
+        })?;
+        if let Some(urgency) = change.urgency {
+            let group = leg.target.group().filter(|_| urgency > Urgency::Normal);
+            let group = group.ok_or_else(|| {
+                refusal!(
+                    Invalid,
+                    "`urgency` upgrades a group call; cancel its condition to end that"
+                )
+            })?;
+            self.declare(group, urgency, &leg.user)?;
+        }
+        let offer = change.sdp.as_deref().map(Offer::read).transpose()?;
+        let is_described = [change.media, change.floor, change.audio, change.rtcp] != [None; 4];
+        require!(
+            offer.is_none() || !is_described,
+            Invalid,
+            "`sdp` gives the addresses and formats"
+        );
+        require!(
+            offer.is_some() || change.public_address.is_none(),
+            Invalid,
+            "`public_address` goes with `sdp`"
+        );
+        let agreed = offer
+            .as_ref()
+            .map(|it| self.accept((*id, &mut leg), it, change.latch, change.public_address));
+        let agreed = agreed.transpose()?;
+        if agreed.is_none() {
+            leg.link = self.moved(udp, change)?;
+        }
+        if let Some(key) = &change.key {
+            key.iter().try_for_each(|key| self.take_key(key))?;
+            leg.terms.get_or_insert_default().key = key.clone();
+            leg.terms.take_if(|terms| **terms == Terms::default());
+        }
         let fec = change.fec.unwrap_or(leg.fec.map(|(fec, _)| fec));
-        let fec =
-            self.leg_fec(link, fec, change.repair.or(fec.and(leg.fec).map(|(_, repair)| repair)))?;
-        self.write_leg(*id, Leg { link, fec, ..Leg::clone(&leg) })
+        let repair = change.repair.or(fec.and(leg.fec).map(|(_, repair)| repair));
+        leg.fec = self.leg_fec(leg.link, fec, repair)?;
+        let mut view = self.write_leg(*id, leg)?;
+        // TS 24.380 14.2.5: a later offer asks for the floor only with an upgrade.
+        agreed
+            .iter()
+            .try_for_each(|agreed| self.answer(&mut view, agreed, change.urgency.is_some()))?;
+        Ok(view)
     }
 
     /// Remembers where a flow has latched, so that a restart does not open it to another port.
     pub(crate) fn latch(&mut self, id: LegId, flow: Flow, address: SocketAddr) {
-        let Some(mut leg) = self.facts.legs.get(&id).map(|leg| Leg::clone(leg)) else { return };
-        if let Link::Udp { media, floor, .. } = &mut leg.link {
-            let both = floor.is_some_and(|floor| floor.address == media.address);
-            for (own, peer) in [(Flow::Media, Some(media)), (Flow::Floor, floor.as_mut())] {
-                // The leg may have been moved since the worker reported this.
-                let current = |peer: &&mut Peer| peer.latching && peer.address.ip() == address.ip();
-                if let Some(peer) = peer.filter(current).filter(|_| both || own == flow) {
-                    *peer = Peer::new(address, false);
-                }
-            }
+        if let Some(leg) = self.facts.legs.get(&id)
+            && let Some(mut udp) = leg.link.udp()
+        {
+            udp.latch(flow, address);
+            self.set(Record::Leg(id, Some(Arc::new(Leg { link: udp.into(), ..Leg::clone(leg) }))));
         }
-        self.set(Record::Leg(id, Some(Arc::new(leg))));
     }
 
     pub(crate) fn remove_leg(&mut self, id: &LegId) -> Result {
@@ -192,14 +205,8 @@ impl Transaction<'_> {
 
     /// What depends on the routes is filled in when they have been derived.
     fn leg_view(&self, id: LegId, leg: &Leg) -> LegView {
-        let (remote_media, remote_floor) = match leg.link {
-            Link::Udp { media, floor, .. } => (Some(media.address), floor.map(|it| it.address)),
-            Link::Session(_) => (None, None),
-        };
-        let local = |flow, peer: Option<SocketAddr>| {
-            self.network.local_address(self.routes.home_of(leg), flow, peer?)
-        };
-        let floor_port = if remote_floor == remote_media { Flow::Media } else { Flow::Floor };
+        let (udp, terms) = (leg.link.udp(), leg.terms.as_deref());
+        let [format, audio_format] = terms.map(|it| it.formats.clone()).unwrap_or_default();
         LegView {
             id,
             user: leg.user.clone(),
@@ -207,10 +214,18 @@ impl Transaction<'_> {
             private_call: leg.target.private_call(),
             service: leg.target.service(),
             merged_into: None,
-            media: local(Flow::Media, remote_media),
-            floor: local(floor_port, remote_floor),
-            remote_media,
-            remote_floor,
+            media: self.local_address(leg, Flow::Media),
+            floor: self.local_address(leg, Flow::Floor),
+            audio: self.local_address(leg, Flow::Audio),
+            rtcp: self.local_address(leg, Flow::Feedback),
+            remote_media: udp.map(|it| it.media.address),
+            remote_floor: udp.and_then(|it| it.floor).map(|it| it.address),
+            format,
+            audio_format,
+            keyed: terms.is_some_and(|it| it.key.is_some()),
+            on_hold: terms.is_some_and(|it| it.on_hold[0]),
+            sdp: None,
+            sdp_if_granted: None,
             urgency: Urgency::Normal,
             priority: 0,
             muted: false,

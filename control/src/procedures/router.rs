@@ -4,6 +4,7 @@ use mcx_dataplane::{CallId, Event as Report, LegId};
 
 use crate::event::{Cause, Event};
 use crate::facts::Due;
+use crate::ids::{GroupId, PrivateCallId, UserId};
 use crate::model::{CallView, Page, Paging, Target};
 use crate::refusal::Result;
 use crate::routes::Talker;
@@ -32,6 +33,7 @@ impl Transaction<'_> {
             match due {
                 Due::Negotiation(id) => self.end_negotiation(id, Cause::TimedOut, Vec::new()),
                 Due::Setup(id) => self.end_private_call(id, Cause::TimedOut),
+                Due::Message(id) => self.expire_message(id),
                 Due::Reporters(tmgi) => self.appoint_reporters(&tmgi, true),
             }
         }
@@ -40,17 +42,44 @@ impl Transaction<'_> {
 
     pub(crate) fn observe(&mut self, report: &Report) -> Result {
         match *report {
-            Report::FloorTaken { call, leg, urgency, .. } => {
-                let since = self.routes.count();
-                self.set_talker(call, Some(Talker { leg, urgency, since }));
+            Report::FloorTaken { call, leg, urgency, sole, .. } => {
+                let talker = Talker { leg, urgency, since: self.routes.count() };
+                self.change_talkers(call, |talkers| {
+                    talkers.retain(|it| !sole && it.leg != leg);
+                    talkers.push(talker);
+                });
+                self.tell_of_floor(call, leg, |group, private_call, user| Event::FloorTaken {
+                    group,
+                    private_call,
+                    user,
+                    urgency,
+                });
                 self.set_dormant(call, false);
             }
             // A broadcast is released when its originator has finished.
             Report::FloorIdle(call) => {
-                let finished = self.set_talker(call, None);
-                if finished.is_some_and(|talker| self.broadcasts(talker.leg)) {
+                let finished = self.change_talkers(call, Vec::clear);
+                if let Some(target) =
+                    self.routes.targets.get(&call).filter(|_| !finished.is_empty())
+                {
+                    let (group, private_call) = (target.group().cloned(), target.private_call());
+                    self.tell(Vec::new(), Event::FloorIdle { group, private_call });
+                }
+                if finished.iter().any(|talker| self.broadcasts(talker.leg)) {
                     self.release_broadcast(call);
                 }
+            }
+            // The last to finish stays until the Idle or Taken that follows.
+            Report::FloorReleased(call, leg) => {
+                self.change_talkers(call, |talkers| {
+                    let is_last = talkers.len() == 1;
+                    talkers.retain(|it| is_last || it.leg != leg);
+                });
+                self.tell_of_floor(call, leg, |group, private_call, user| Event::FloorReleased {
+                    group,
+                    private_call,
+                    user,
+                });
             }
             Report::Inactive(call) => {
                 self.set_dormant(call, true);
@@ -65,22 +94,29 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Returns the talker before.
-    fn set_talker(&mut self, id: CallId, talker: Option<Talker>) -> Option<Talker> {
-        let target = self.routes.targets.get(&id)?.clone();
-        let call = self.routes.calls.get_mut(&target)?;
-        let before = std::mem::replace(&mut call.talker, talker);
+    /// Returns the talkers before.
+    fn change_talkers(&mut self, id: CallId, change: impl FnOnce(&mut Vec<Talker>)) -> Vec<Talker> {
+        let Some(target) = self.routes.targets.get(&id) else { return Vec::new() };
+        let Some(call) = self.routes.calls.get_mut(target) else { return Vec::new() };
+        let before = call.talkers.clone();
+        change(&mut call.talkers);
         self.touched.legs.extend(&call.selective);
-        self.past.talker = Some((target.clone(), before));
-        let (group, private_call) = (target.group().cloned(), target.private_call());
-        let event = match talker {
-            Some(Talker { leg, urgency, .. }) => (self.facts.legs.get(&leg)).map(|leg| {
-                Event::FloorTaken { group, private_call, user: leg.user.clone(), urgency }
-            }),
-            None => before.map(|_| Event::FloorIdle { group, private_call }),
-        };
-        event.into_iter().for_each(|event| self.tell(Vec::new(), event));
+        self.past.talkers = Some((target.clone(), before.clone()));
         before
+    }
+
+    fn tell_of_floor(
+        &mut self,
+        call: CallId,
+        leg: LegId,
+        event: impl FnOnce(Option<GroupId>, Option<PrivateCallId>, UserId) -> Event,
+    ) {
+        if let Some((target, leg)) = self.routes.targets.get(&call).zip(self.facts.legs.get(&leg)) {
+            self.tell(
+                Vec::new(),
+                event(target.group().cloned(), target.private_call(), leg.user.clone()),
+            );
+        }
     }
 
     fn set_dormant(&mut self, id: CallId, dormant: bool) {
@@ -115,13 +151,15 @@ impl Transaction<'_> {
         let (after, end) = paging.range::<u64>()?;
         let view = |target: &Target| {
             let call = self.routes.calls.get(target)?;
-            let talker = call.talker.and_then(|talker| self.facts.legs.get(&talker.leg));
+            let legs = call.talkers.iter().filter_map(|talker| self.facts.legs.get(&talker.leg));
+            let talkers = Vec::from_iter(legs.map(|leg| leg.user.clone()));
             Some(CallView {
                 group: target.group().cloned(),
                 private_call: target.private_call(),
                 service: target.service(),
                 legs: call.legs.len(),
-                talker: talker.map(|leg| leg.user.clone()),
+                talker: talkers.first().cloned(),
+                talkers,
                 urgency: call.urgency(),
                 worker: call.worker.0,
             })

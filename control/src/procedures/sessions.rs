@@ -105,6 +105,7 @@ impl Transaction<'_> {
             .chain(self.announcements_for(user))
             .chain(asked.map(|it| Event::AffiliationProposed((**it).clone())))
             .chain(calls.map(|it| Event::PrivateCall((**it).clone())))
+            .chain(self.messages_for(user))
             .collect())
     }
 }

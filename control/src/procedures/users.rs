@@ -60,6 +60,7 @@ impl Transaction<'_> {
             self.revoke_credential(id, &credential)?;
         }
         self.stop_listening(id);
+        self.forget_messages_of(id);
         self.set(Record::Coverage(id.clone(), None));
         self.set(Record::Location(id.clone(), None));
         self.set(Record::User(id.clone(), None));

@@ -8,16 +8,15 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use mcx_dataplane::wire::mbms;
-use mcx_dataplane::{LegId, SubchannelRoute};
+use mcx_dataplane::{LegId, SubchannelRoute, srtcp};
 
 use super::choice::{Choice, Seat};
 use super::ports::Claims;
-use super::{LiveCall, Plan};
-use crate::config::Config;
+use super::{Deriver, LiveCall, Plan};
 use crate::event::{Event, Notice};
 use crate::facts::Facts;
 use crate::ids::{GroupId, Timestamp, Tmgi};
-use crate::model::{FecBy, Mapping, Service, Target};
+use crate::model::{FecBy, Key, Mapping, Service, Target};
 
 #[derive(Debug, Default)]
 pub(super) struct Carrier {
@@ -36,13 +35,9 @@ pub(crate) struct Carriers {
     alarms: BTreeSet<(Timestamp, IpAddr)>,
 }
 
-/// Only speech is carried on bearers.
-pub(super) fn carried_group(call: &Target) -> Option<&GroupId> {
-    call.group().filter(|_| call.service() == Service::Ptt)
-}
-
-pub(super) fn call_of(group: &GroupId) -> Target {
-    Target::Group(group.clone(), Service::Ptt)
+/// A bearer carries one service, so to it a group names a call.
+pub(super) fn call_of(facts: &Facts, tmgi: &Tmgi, group: &GroupId) -> Option<Target> {
+    facts.bearers.get(tmgi).map(|bearer| Target::Group(group.clone(), bearer.service))
 }
 
 impl Carriers {
@@ -98,13 +93,16 @@ impl Carriers {
 
     pub(super) fn subchannels(
         &self,
-        config: &Config,
-        facts: &Facts,
+        &Deriver { config, facts, .. }: &Deriver<'_>,
         group: &GroupId,
+        service: Service,
+        mut key: impl FnMut(&Key) -> srtcp::Key,
     ) -> Vec<SubchannelRoute> {
         let route = |tmgi: Tmgi| {
-            let (seat, bearer) =
-                (self.carriers.get(&tmgi)?.seats.get(group)?, facts.usable(&tmgi)?);
+            let (seat, bearer) = (
+                self.carriers.get(&tmgi)?.seats.get(group)?,
+                facts.usable(&tmgi).filter(|it| it.service == service)?,
+            );
             let name = mbms::Tmgi::from_bytes(&tmgi.0)?;
             let mut route = SubchannelRoute::new(
                 name,
@@ -117,6 +115,11 @@ impl Carriers {
             route.paging = facts.regroups.has(group);
             let own = bearer.fec.filter(|fec| fec.by == FecBy::Router);
             route.protection = own.and_then(|fec| fec.protection(facts.worst_loss(&tmgi)));
+            route.formats = bearer.formats().map(|format| format.map(|it| it.route()));
+            if let Some(keys) = facts.bearer_keys.get(&tmgi) {
+                [route.control_key, route.floor_key] =
+                    [&keys.control, &keys.floor].map(|it| it.as_ref().map(&mut key));
+            }
             Some(route)
         };
         self.concerning(group).filter_map(route).collect()

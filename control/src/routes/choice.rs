@@ -79,7 +79,9 @@ impl<'a> Choice<'a> {
     }
 
     fn call(&self, group: &GroupId) -> Option<&'a LiveCall> {
-        self.calls.get(&call_of(group)).filter(|call| !call.legs.is_empty())
+        self.calls
+            .get(&call_of(self.facts, &self.tmgi, group)?)
+            .filter(|call| !call.legs.is_empty())
     }
 
     /// A call that has long been silent gives way to any other.
@@ -176,7 +178,7 @@ impl<'a> Choice<'a> {
             known.clear();
         }
         // A pin's ports are in the announcement, so only a burst that is under way needs overlap.
-        let ready = seat.pinned && (call.talker.is_none() || listeners == 0);
+        let ready = seat.pinned && (call.talkers.is_empty() || listeners == 0);
         for group in [own].into_iter().chain(call.merged.keys().take(MOST_MERGED)) {
             let fresh = (!ready || group != own).then(|| self.now.after(OVERLAP));
             let overlap = known.get(group).copied().unwrap_or(fresh).filter(|at| *at > self.now);

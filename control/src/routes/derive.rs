@@ -78,9 +78,14 @@ impl<'a> Deriver<'a> {
 
         let mut participant = Participant::new(leg.user.0.clone());
         participant.urgency = facts.urgency(leg);
-        participant.priority = member.map_or(0, |member| member.priority);
+        let terms = leg.terms.as_deref();
+        let offered = terms.and_then(|it| it.max_priority).unwrap_or(u8::MAX);
+        participant.priority = member.map_or(0, |member| member.priority).min(offered);
+        participant.multi_talker = member.is_none_or(|member| member.multi_talker);
+        participant.hears = member.map(|member| member.hears).unwrap_or_default();
         // A broadcast silences its listeners, but never one who is in an emergency.
         participant.receive_only = member.is_some_and(|member| member.receive_only)
+            || terms.is_some_and(|it| it.silent)
             || placed.subordinate && participant.urgency < Urgency::Emergency;
         participant.queueing = leg.queueing;
         participant.alias = facts.shown_alias(&leg.user).map(|alias| alias.0.clone());
@@ -98,6 +103,9 @@ impl<'a> Deriver<'a> {
             Target::Group(group, _) => user.presentation.groups.get(group).copied().unwrap_or(0),
             Target::Private(_) => user.presentation.private,
         };
+        // A bearer can be neither spliced nor put on hold for one listener.
+        let is_carried = placed.call.group().is_some()
+            && terms.is_none_or(|it| !it.continuous && !it.on_hold[0]);
         Some(Plan {
             call: placed.call.clone(),
             merged_from: leg.target.group().filter(|_| leg.target != placed.call).cloned(),
@@ -106,20 +114,28 @@ impl<'a> Deriver<'a> {
             may_preempt: urgency > Urgency::Normal || rules.is_some_and(|it| it.may_preempt),
             preemptible: urgency < Urgency::Emergency && rules.is_none_or(|it| it.preemptible),
             presentation,
-            top_only: user.presentation.top_only,
+            // Data and pictures do not drown speech.
+            top_only: user.presentation.top_only && leg.target.service() == Service::Ptt,
             bearers: facts
                 .listeners
                 .columns
                 .of(&leg.user)
-                .filter(|_| super::carriers::carried_group(&placed.call).is_some())
+                .filter(|tmgi| {
+                    is_carried
+                        && facts
+                            .bearers
+                            .get(tmgi)
+                            .is_some_and(|it| it.service == placed.call.service())
+                })
                 .copied()
                 .collect(),
         })
     }
 
-    pub(super) fn policy(&self, call: &Target) -> Policy {
+    pub(crate) fn policy(&self, call: &Target) -> Policy {
         let rules = call.group().and_then(|group| self.facts.configuration(group).ok());
-        let mut policy = rules.as_ref().map_or_else(Policy::default, |rules| rules.floor.policy());
+        let mut policy =
+            rules.as_ref().map_or_else(Policy::default, |rules| rules.floor.policy(call.service()));
         policy.condition = condition(self.facts, call);
         match call {
             Target::Group(group, _) => {

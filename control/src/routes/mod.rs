@@ -11,16 +11,17 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
+use mcx_dataplane::srtcp::{self, Counter, Fingerprint};
 use mcx_dataplane::{CallId, CallRoute, Command, LegId, LegRoute, Policy, Urgency, WorkerId};
 
-use self::carriers::{Carriers, call_of, carried_group};
+use self::carriers::{Carriers, call_of};
 pub(crate) use self::derive::{Deriver, Plan, Priority};
 pub(crate) use self::touched::Touched;
 use crate::config::Config;
 use crate::door::Effects;
 use crate::facts::Facts;
 use crate::ids::{GroupId, Timestamp, UserId};
-use crate::model::{Leg, Target};
+use crate::model::{Key, Leg, Service, Target};
 
 #[derive(Debug)]
 pub(crate) struct LiveLeg {
@@ -48,7 +49,7 @@ pub(crate) struct LiveCall {
     pub(crate) selective: BTreeSet<LegId>,
     /// How many of its legs joined each other group, and were drawn in by a regroup or broadcast.
     merged: BTreeMap<GroupId, usize>,
-    pub(crate) talker: Option<Talker>,
+    pub(crate) talkers: Vec<Talker>,
     /// Nobody has talked for T4.
     pub(crate) dormant: bool,
 }
@@ -60,7 +61,7 @@ impl LiveCall {
 
     pub(crate) fn urgency(&self) -> Urgency {
         let condition = self.route.as_ref().map(|route| route.floor.condition);
-        condition.max(self.talker.map(|talker| talker.urgency)).unwrap_or_default()
+        condition.max(self.talkers.iter().map(|talker| talker.urgency).max()).unwrap_or_default()
     }
 
     fn policy(&self) -> Option<&Policy> {
@@ -72,7 +73,7 @@ impl LiveCall {
 #[derive(Debug, Default)]
 pub(crate) struct Past {
     pub(crate) ended: Vec<(Target, LiveCall)>,
-    pub(crate) talker: Option<(Target, Option<Talker>)>,
+    pub(crate) talkers: Option<(Target, Vec<Talker>)>,
 }
 
 #[derive(Debug, Default)]
@@ -85,6 +86,8 @@ pub(crate) struct Routes {
     /// What each user with a call was last told of their bearer.
     bearers: HashMap<UserId, presentation::Bearer>,
     pub(crate) carriers: Carriers,
+    /// For each key that has been used since the start.
+    pub(crate) counters: HashMap<Fingerprint, Counter>,
     /// The legs in each worker's calls.
     load: Vec<usize>,
     /// Counts calls and bursts.
@@ -118,10 +121,10 @@ impl Routes {
             self.targets.insert(call.id, target.clone());
             self.calls.insert(target, LiveCall { route: None, ..call });
         }
-        if let Some((target, talker)) = past.talker
+        if let Some((target, talkers)) = past.talkers
             && let Some(call) = self.calls.get_mut(&target)
         {
-            call.talker = talker;
+            call.talkers = talkers;
             touched.legs.extend(&call.selective);
         }
     }
@@ -144,7 +147,8 @@ impl Routes {
         for id in touched.into_legs(facts) {
             let before = self.withdraw(id);
             let planned = facts.legs.get(&id).and_then(|leg| Some((leg, deriver.leg(leg)?)));
-            let after = planned.map(|(leg, plan)| self.enter(id, leg, plan, before.as_ref()));
+            let after =
+                planned.map(|(leg, plan)| self.enter(facts, id, leg, plan, before.as_ref()));
             listeners.extend(
                 after.filter(|it| it.route.on_bearer || !it.plan.bearers.is_empty()).map(|_| id),
             );
@@ -156,7 +160,7 @@ impl Routes {
                 users.insert(leg.user.clone());
             }
         }
-        for group in calls.iter().filter_map(carried_group) {
+        for group in calls.iter().filter_map(Target::group) {
             bearers.extend(
                 self.carriers.concerning(group).chain(facts.pins.columns.of(group).copied()),
             );
@@ -166,13 +170,18 @@ impl Routes {
                 self.carriers.choose(now, facts, &self.calls, *tmgi, &mut out.notices)
             {
                 listeners.extend(self.carriers.hearers(tmgi, &group).take_while(|_| news));
-                calls.insert(call_of(&group));
+                // The service of a bearer that is gone is not known.
+                let all = || Service::ALL.map(|service| Target::Group(group.clone(), service));
+                match call_of(facts, tmgi, &group) {
+                    Some(call) => drop(calls.insert(call)),
+                    None => calls.extend(all()),
+                }
             }
         }
         changed.extend(listeners.into_iter().filter(|id| self.choose_path(facts, *id)));
         let ended = calls.iter().filter_map(|it| self.update_call(it, &deriver, &mut out.commands));
         let ended = ended.collect();
-        calls.iter().filter_map(carried_group).for_each(|group| self.carriers.tidy(group));
+        calls.iter().filter_map(Target::group).for_each(|group| self.carriers.tidy(group));
         bearers.iter().for_each(|tmgi| self.carriers.forget_if_unused(tmgi));
         for user in users {
             changed.extend(self.present(facts, &user));
@@ -216,7 +225,14 @@ impl Routes {
     }
 
     /// A call is made when its first leg enters, on that leg's worker.
-    fn enter(&mut self, id: LegId, leg: &Leg, plan: Plan, before: Option<&LiveLeg>) -> &LiveLeg {
+    fn enter(
+        &mut self,
+        facts: &Facts,
+        id: LegId,
+        leg: &Leg,
+        plan: Plan,
+        before: Option<&LiveLeg>,
+    ) -> &LiveLeg {
         self.mark_hearing(id, &plan, true);
         let (home, fresh) = (self.home_of(leg), CallId(self.count()));
         let call = self.calls.entry(plan.call.clone()).or_insert_with(|| {
@@ -229,7 +245,7 @@ impl Routes {
                 legs,
                 selective,
                 merged: BTreeMap::new(),
-                talker: None,
+                talkers: Vec::new(),
                 dormant: false,
             }
         });
@@ -239,6 +255,11 @@ impl Routes {
         self.preemptible.extend(plan.preemptible.then_some((plan.priority, Reverse(id))));
         self.load[call.worker.index()] += 1;
         let mut route = LegRoute::new(call.id, home, leg.transport(), plan.participant.clone());
+        route.carriage = leg.terms.as_ref().map(|terms| {
+            let mut carriage = terms.carriage(leg.target.service());
+            carriage.key = terms.key.as_ref().map(|key| key_route(&mut self.counters, facts, key));
+            carriage.into()
+        });
         // These two depend on other legs, and are put right when all have entered.
         (route.muted, route.on_bearer) =
             before.map(|it| (it.route.muted, it.route.on_bearer)).unwrap_or_default();
@@ -259,8 +280,9 @@ impl Routes {
         }
         let mut route = CallRoute::new(call.worker, deriver.policy(target));
         route.priority = call.priority().level;
-        if let Some(group) = carried_group(target) {
-            route.subchannels = self.carriers.subchannels(deriver.config, deriver.facts, group);
+        if let Target::Group(group, service) = target {
+            let key = |key: &Key| key_route(&mut self.counters, deriver.facts, key);
+            route.subchannels = self.carriers.subchannels(deriver, group, *service, key);
         }
         if call.route.as_ref() != Some(&route) {
             commands.push(Command::PutCall(call.id, route.clone()));
@@ -268,4 +290,12 @@ impl Routes {
         }
         None
     }
+}
+
+/// A key that has not been used since the start goes on after all that was reserved before.
+fn key_route(counters: &mut HashMap<Fingerprint, Counter>, facts: &Facts, key: &Key) -> srtcp::Key {
+    let name = key.0.fingerprint();
+    let reserved = facts.reservations.get(&name).copied().unwrap_or_default();
+    let counter = counters.entry(name).or_insert_with(|| Counter::starting_at(reserved));
+    srtcp::Key::new(key.0.clone(), counter.clone(), reserved)
 }

@@ -42,7 +42,7 @@ impl Routes {
         let call = self.calls.get(&plan.call)?;
         let duplex = call.policy().is_some_and(|policy| policy.full_duplex);
         let always = plan.call.private_call().filter(|_| duplex).map(Sound::Duplex);
-        let since = always.or(call.talker.map(|talker| Sound::Burst(talker.since)));
+        let since = always.or(call.talkers.first().map(|talker| Sound::Burst(talker.since)));
         Some((call.urgency(), plan.presentation, plan.priority.level, since.map(Reverse)))
     }
 
@@ -52,7 +52,9 @@ impl Routes {
         let ranks = selective().filter_map(|(id, leg)| Some((self.rank(id)?, &leg.plan.call)));
         let top = ranks.filter(|(rank, _)| rank.3.is_some()).max();
         let muted = |id, leg: &LiveLeg| {
-            top.is_some_and(|(rank, call)| *call != leg.plan.call && Some(rank) > self.rank(id))
+            let outranks =
+                |(rank, call): (Rank, &_)| *call != leg.plan.call && Some(rank) > self.rank(id);
+            leg.plan.top_only && top.is_some_and(outranks)
         };
         let wrong =
             self.legs_of(facts, user).filter(|(id, leg)| leg.route.muted != muted(*id, leg));

@@ -6,7 +6,7 @@ use mcx_dataplane::LegId;
 
 use crate::facts::{Facts, Record};
 use crate::ids::{GroupId, Tmgi, UserId};
-use crate::model::Target;
+use crate::model::{BearerKeys, Target};
 
 /// Naming too much costs only time, since routes are compared before they are sent.
 #[derive(Debug, Default)]
@@ -60,7 +60,16 @@ impl Touched {
             Record::Suspension(tmgi, _) => {
                 facts.listeners.rows.of(tmgi).for_each(|user| self.user(facts, user))
             }
-            Record::Bearer(tmgi, _) | Record::Grant(tmgi, _) | Record::Pin((tmgi, _), _) => {
+            Record::Reservation(key, _) => {
+                self.legs.extend(facts.index.keys.of(key));
+                let has_it = |keys: &BearerKeys| keys.each().any(|it| it.0.fingerprint() == *key);
+                self.bearers
+                    .extend(facts.bearer_keys.iter().filter(|it| has_it(it.1)).map(|it| *it.0));
+            }
+            Record::Bearer(tmgi, _)
+            | Record::BearerKeys(tmgi, _)
+            | Record::Grant(tmgi, _)
+            | Record::Pin((tmgi, _), _) => {
                 let sharing = facts.bearers.get(tmgi).into_iter().flat_map(|it| facts.sharing(it));
                 self.bearers.extend(sharing.chain([tmgi]));
             }

@@ -63,7 +63,8 @@ refusals! {
         "admin" PutMember("g", "bob", {}) => TooManyMembers;
     a_group_needs_a_service: "admin" PutGroup("g", {"services": []}) => Invalid;
     recording_is_refused: "admin" PutGroup("g", {"record": true}) => Invalid;
-    several_talkers_are_refused: "admin" PutGroup("g", {"floor": {"max_talkers": 2}}) => Invalid;
+    too_many_talkers_are_refused: "admin" PutGroup("g", {"floor": {"max_talkers": 17}}) => Invalid;
+    a_dual_floor_needs_one_talker: "admin" PutGroup("g", {"floor": {"max_talkers": 2, "on_override": "dual-floor"}}) => Invalid;
     a_timer_cannot_be_too_short: "admin" PutGroup("g", {"floor": {"idle_repeat_ms": 1}}) => Invalid;
     a_queue_cannot_be_too_long: "admin" PutGroup("g", {"floor": {"max_queue": 241}}) => Invalid;
     outsiders_cannot_see_a_group: "cat" GetGroup("fire") => NotPermitted;

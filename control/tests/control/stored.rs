@@ -16,6 +16,11 @@ fn fixture() -> Store {
 }
 
 fn one_of_every_kind() -> World {
+    const OFFER: &str = "c=IN IP4 192.0.2.2\nm=video 4000 RTP/AVP 97\na=rtpmap:97 H264/90000\n\
+        a=fmtp:97 packetization-mode=1\nm=audio 4004 RTP/SAVP 99\na=rtpmap:99 AMR-WB/16000\n\
+        m=application 4002 udp MCVideo\na=fmtp:MCVideo mc_priority=5;mc_transmission_ssrc=77";
+    let key =
+        serde_json::json!({"key": "11".repeat(16), "salt": "22".repeat(12), "mki": "20000001"});
     let mut w = World::new();
     ok!(w,
         "admin" PutUser("cat", {
@@ -46,7 +51,15 @@ fn one_of_every_kind() -> World {
         "admin" PinGroup("00000100f110", "fire", {}),
         "ann" PutCoverage("ann", {"service_areas": [7]}),
         "ann" ReportListening("00000100f110", "ann", {"status": "listening", "loss": 0.05}),
-        "ann" ReportListening("00000100f110", "ann", {"status": "suspending"})
+        "ann" ReportListening("00000100f110", "ann", {"status": "suspending"}),
+        "admin" PutBearerKeys("00000100f110", {"control": key}),
+        "admin" PutGroup("cameras", {
+            "services": ["video"], "members": [{"user": "bob", "multi_talker": false, "hears": "overriding"}],
+            "video_format": {"codec": "H264", "payload_type": 96},
+            "floor": {"on_override": "dual-floor", "max_transmitters": 2, "automatic_reception": true}
+        }),
+        "bob" JoinGroup("cameras", {"sdp": OFFER, "key": key}),
+        "ann" SendMessage({"to": "bob", "text": "hydrant 4", "conversation": "c1"})
     );
     w
 }
@@ -60,7 +73,7 @@ fn entries_are_written_as_in_the_fixture() {
 fn the_fixture_loads_as_the_state_that_wrote_it() {
     let mut written = one_of_every_kind();
     let mut loaded = World::load(written.config.clone(), written.now, fixture());
-    assert_eq!(loaded.plane.legs.len(), 2);
+    assert_eq!(loaded.plane.legs.len(), 3);
     for (actor, question) in [
         ("admin", request!(ExportFleet())),
         ("ann", request!(CatchUp())),

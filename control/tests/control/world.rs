@@ -128,6 +128,7 @@ impl World {
         let (plane, reply, effects) = Default::default();
         let mut world = Self { control, config, now, plane, store, reply, effects, port: 5000 };
         world.ask("router", Request::Start()).unwrap();
+        world.ask("router", Request::ReserveIndexes(None)).unwrap();
         world
     }
 

@@ -13,31 +13,32 @@ use crate::wire::Ssrc;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Origin<A>(A, Flow, Option<Ssrc>);
 
-#[derive(Debug)]
+/// One flow of a leg.
+#[derive(Clone, Copy, Debug)]
 struct Known {
-    /// Each flow's far end as it was declared, by [`Flow`].
-    declared: [Option<Peer>; 2],
+    flow: Flow,
+    declared: Peer,
     ssrc: Option<Ssrc>,
-    /// The ports that they have latched to.
-    latched: [Option<u16>; 2],
+    /// The port that it has latched to.
+    latched: Option<u16>,
 }
 
 impl Known {
-    /// Each flow, where it is now, and whether it may still latch.
-    fn flows(&self) -> impl Iterator<Item = (Flow, SocketAddr, bool)> {
-        [Flow::Media, Flow::Floor].into_iter().filter_map(|flow| {
-            let (peer, latched) = (self.declared[flow as usize]?, self.latched[flow as usize]);
-            let mut address = peer.address;
-            address.set_port(latched.unwrap_or(address.port()));
-            Some((flow, address, peer.latching && latched.is_none()))
-        })
+    fn origin(&self) -> Origin<SocketAddr> {
+        let mut address = self.declared.address;
+        address.set_port(self.latched.unwrap_or(address.port()));
+        Origin(address, self.flow, self.ssrc)
+    }
+
+    fn host(&self) -> Origin<IpAddr> {
+        Origin(self.declared.address.ip(), self.flow, self.ssrc)
     }
 }
 
 /// The legs that were given this worker's ports.
 #[derive(Debug, Default)]
 pub(super) struct Admission {
-    legs: HashMap<LegId, Known>,
+    legs: HashMap<LegId, Box<[Known]>>,
     /// Each origin's leg, and whether it may still latch.
     origins: HashMap<Origin<SocketAddr>, (LegId, bool)>,
     unlatched: HashMap<Origin<IpAddr>, HashSet<LegId>>,
@@ -47,6 +48,7 @@ pub(super) struct Admission {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Match {
     pub(super) leg: LegId,
+    pub(super) flow: Flow,
     /// This packet fixed the flow to its source address.
     pub(super) latched: bool,
 }
@@ -54,80 +56,99 @@ pub(super) struct Match {
 impl Admission {
     /// A flow whose declaration is unchanged stays where it has latched.
     pub(super) fn put(&mut self, leg: LegId, transport: UdpTransport) {
-        let (before, declared) = (self.remove(leg), [Some(transport.media), transport.floor]);
-        let kept =
-            |at: usize| before.as_ref().filter(|it| it.declared[at] == declared[at])?.latched[at];
-        self.insert(leg, Known { declared, ssrc: transport.ssrc, latched: [0, 1].map(kept) });
+        let before = self.remove(leg).unwrap_or_default();
+        let known = |(flow, declared)| {
+            let was = before.iter().find(|it| (it.flow, it.declared) == (flow, declared));
+            Known {
+                flow,
+                declared,
+                ssrc: transport.ssrc_of(flow),
+                latched: was.and_then(|it| it.latched),
+            }
+        };
+        // Reports that share the media's address are known by the media's origin.
+        let is_own = |it: &(Flow, Peer)| it.0 != Flow::Feedback || it.1 != transport.media;
+        self.insert(leg, transport.flows().filter(is_own).map(known).collect());
     }
 
-    fn insert(&mut self, leg: LegId, known: Known) {
-        for (flow, address, latching) in known.flows() {
-            self.origins.insert(Origin(address, flow, known.ssrc), (leg, latching));
+    fn insert(&mut self, leg: LegId, flows: Box<[Known]>) {
+        for known in &flows {
+            let latching = known.declared.latching && known.latched.is_none();
+            self.origins.insert(known.origin(), (leg, latching));
             if latching {
-                let origin = Origin(address.ip(), flow, known.ssrc);
-                self.unlatched.entry(origin).or_default().insert(leg);
+                self.unlatched.entry(known.host()).or_default().insert(leg);
             }
         }
-        self.legs.insert(leg, known);
+        self.legs.insert(leg, flows);
     }
 
     pub(super) fn forget(&mut self, leg: LegId) {
         self.remove(leg);
     }
 
-    fn remove(&mut self, leg: LegId) -> Option<Known> {
-        let known = self.legs.remove(&leg)?;
-        for (flow, address, _) in known.flows() {
-            let origin = Origin(address, flow, known.ssrc);
+    fn remove(&mut self, leg: LegId) -> Option<Box<[Known]>> {
+        let flows = self.legs.remove(&leg)?;
+        for known in &flows {
             // Another leg may have taken the address over in the same batch of commands.
-            if self.origins.get(&origin).is_some_and(|(owner, _)| *owner == leg) {
-                self.origins.remove(&origin);
+            if self.origins.get(&known.origin()).is_some_and(|(owner, _)| *owner == leg) {
+                self.origins.remove(&known.origin());
             }
-            let origin = Origin(address.ip(), flow, known.ssrc);
-            if let Some(legs) = self.unlatched.get_mut(&origin)
+            if let Some(legs) = self.unlatched.get_mut(&known.host())
                 && legs.remove(&leg)
                 && legs.is_empty()
             {
-                self.unlatched.remove(&origin);
+                self.unlatched.remove(&known.host());
             }
         }
-        Some(known)
+        Some(flows)
     }
 
-    /// Finds the leg of a packet, which latches if it asked to and has not yet.
+    /// Finds the leg of a packet that may be of any of `flows`. It latches if it asked to and has
+    /// not yet.
     pub(super) fn admit(
         &mut self,
         source: SocketAddr,
-        flow: Flow,
+        flows: &[Flow],
         ssrc: Option<Ssrc>,
     ) -> Result<Match, DropReason> {
-        let exact = |ssrc| self.origins.get(&Origin(source, flow, ssrc)).copied();
-        let (leg, latched) = match exact(ssrc).or_else(|| exact(None)) {
-            Some(found) => found,
-            None => (self.candidate(source.ip(), flow, ssrc)?, true),
-        };
-        if latched && let Some(mut known) = self.remove(leg) {
-            let [media, floor] = known.declared.map(|peer| peer.map(|peer| peer.address));
-            if media == floor {
-                known.latched = [Some(source.port()); 2];
-            }
-            known.latched[flow as usize] = Some(source.port());
-            self.insert(leg, known);
+        let exact = flows.iter().find_map(|&flow| {
+            let with = |ssrc| self.origins.get(&Origin(source, flow, ssrc));
+            with(ssrc).or_else(|| with(None)).map(|&(leg, latched)| Match { leg, flow, latched })
+        });
+        let found = exact.map_or_else(|| self.candidate(source.ip(), flows, ssrc), Ok)?;
+        if found.latched
+            && let Some(mut all) = self.remove(found.leg)
+        {
+            let declared = all.iter().find(|it| it.flow == found.flow).map(|it| it.declared);
+            let sharing = all.iter_mut().filter(|it| Some(it.declared) == declared);
+            sharing.for_each(|it| it.latched = Some(source.port()));
+            self.insert(found.leg, all);
         }
-        Ok(Match { leg, latched })
+        Ok(found)
     }
 
     /// The call never heard of a latch, so the next packet from that same address tells it.
     pub(super) fn latch_again(&mut self, leg: LegId, flow: Flow, source: SocketAddr) {
-        if let Some(known) = self.legs.get(&leg) {
+        if let Some(known) =
+            self.legs.get(&leg).and_then(|all| all.iter().find(|it| it.flow == flow))
+        {
             self.origins.insert(Origin(source, flow, known.ssrc), (leg, true));
         }
     }
 
     /// A wrong guess would put a radio into somebody else's call, so there is none.
-    fn candidate(&self, ip: IpAddr, flow: Flow, ssrc: Option<Ssrc>) -> Result<LegId, DropReason> {
-        let waiting = |ssrc| self.unlatched.get(&Origin(ip, flow, ssrc));
-        let legs = waiting(ssrc).or_else(|| waiting(None)).ok_or(DropReason::UnknownSource)?;
-        legs.iter().next().copied().filter(|_| legs.len() == 1).ok_or(DropReason::AmbiguousSource)
+    fn candidate(
+        &self,
+        ip: IpAddr,
+        flows: &[Flow],
+        ssrc: Option<Ssrc>,
+    ) -> Result<Match, DropReason> {
+        let waiting = flows.iter().find_map(|&flow| {
+            let with = |ssrc| self.unlatched.get(&Origin(ip, flow, ssrc));
+            Some((flow, with(ssrc).or_else(|| with(None))?))
+        });
+        let (flow, legs) = waiting.ok_or(DropReason::UnknownSource)?;
+        let only = legs.iter().next().filter(|_| legs.len() == 1);
+        only.map(|&leg| Match { leg, flow, latched: true }).ok_or(DropReason::AmbiguousSource)
     }
 }

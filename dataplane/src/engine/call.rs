@@ -3,17 +3,19 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::audience::{Audience, Courier, Reach};
-use super::outbox::{Media, Outbox};
+use super::audience::{Audience, Courier};
+use super::outbox::{About, Media, Outbox};
+use super::reach::Reach;
 use super::schedule::{Booking, Precedence};
 use super::shares::{Errand, Joint};
 use super::{Admitted, Context, Output};
-use crate::floor::{Floor, Standing, Verdict};
+use crate::floor::{Floor, Override, Service, Standing, Verdict};
 use crate::ids::{CallId, LegId};
-use crate::route::{CallRoute, LegRoute};
+use crate::route::{CallRoute, Flow, LegRoute};
 use crate::stats::DropReason;
 use crate::time::{Time, earliest};
-use crate::wire::{self, Content};
+use crate::wire::app;
+use crate::wire::{self, Content, Ssrc};
 
 /// Media that waited this long for its turn is dropped: TS 22.179 allows 300 ms from mouth to
 /// ear. The wait counts from when it was read, so a stall of the process loses nothing.
@@ -28,7 +30,7 @@ const PACKET_TIME: Duration = Duration::from_millis(20);
 /// A leg between two calls.
 #[derive(Debug)]
 pub(crate) struct Traveller {
-    reach: Reach,
+    reach: Box<Reach>,
     standing: Standing,
 }
 
@@ -44,7 +46,7 @@ pub(super) struct Call {
 impl Call {
     pub(super) fn new(now: Time, id: CallId, route: CallRoute) -> Self {
         let mut audience = Audience::default();
-        audience.outbox.duplex = route.floor.full_duplex;
+        audience.outbox.is_video = route.floor.service == Service::Video;
         Self {
             id,
             priority: route.priority,
@@ -63,13 +65,21 @@ impl Call {
         (&mut self.floor, cx.now, Courier { call: self.id, audience: &mut self.audience, cx })
     }
 
+    pub(super) fn service(&self) -> Service {
+        self.floor.service()
+    }
+
     pub(super) fn legs(&self) -> usize {
         self.audience.len()
     }
 
     pub(super) fn configure(&mut self, route: CallRoute, cx: &mut Context<'_, impl Output>) {
         self.priority = route.priority;
-        self.audience.subchannels.configure(route.subchannels, cx);
+        let (policy, outbox) = (&route.floor, &mut self.audience.outbox);
+        outbox.many_talk = policy.full_duplex
+            || policy.max_talkers > 1
+            || policy.on_override == Override::DualFloor;
+        self.audience.subchannels.configure(route.subchannels, outbox.is_video, cx);
         let (floor, now, mut out) = self.floor(cx);
         floor.set_policy(now, route.floor, &mut out);
     }
@@ -83,18 +93,24 @@ impl Call {
         from: Option<Traveller>,
         cx: &mut Context<'_, impl Output>,
     ) {
-        let before = from.as_ref().map(|from| &from.reach).or(self.audience.get(leg));
-        let reach = Reach::new(leg, &route, before);
-        let signalled = reach.is_signalled();
-        let known = self.audience.get(leg);
-        let left_bearer = known.is_some_and(|it| it.on_bearer && !reach.on_bearer);
-        if known.is_some_and(|it| it.fec != reach.fec) {
+        let (before, standing) = match from {
+            Some(Traveller { reach, standing }) => (Some(reach), Some(standing)),
+            None => (self.audience.take(leg), None),
+        };
+        let known = before
+            .as_ref()
+            .filter(|_| standing.is_none())
+            .map(|it| (it.on_bearer, it.fec(), it.formats()));
+        let reach = Reach::new(leg, &route, self.service(), before);
+        let signalled = reach.floor.is_some();
+        let left_bearer = known.is_some_and(|it| it.0 && !reach.on_bearer);
+        if known.is_some_and(|it| (it.1, it.2) != (reach.fec(), reach.formats())) {
             self.audience.outbox.finish(cx);
         }
-        self.audience.set(leg, Some(reach));
+        self.audience.put(leg, reach);
         let (floor, now, mut out) = self.floor(cx);
-        if let Some(from) = from {
-            floor.reseat(now, leg, from.standing, &route.participant, &mut out);
+        if let Some(standing) = standing {
+            floor.reseat(now, leg, standing, &route.participant, &mut out);
         }
         floor.seat(now, leg, route.participant, signalled, &mut out);
         if left_bearer {
@@ -103,7 +119,17 @@ impl Call {
     }
 
     pub(super) fn remove_leg(&mut self, leg: LegId) -> Option<Traveller> {
-        Some(Traveller { reach: self.audience.set(leg, None)?, standing: self.floor.unseat(leg)? })
+        Some(Traveller { reach: self.audience.remove(leg)?, standing: self.floor.unseat(leg)? })
+    }
+
+    pub(super) fn request(
+        &mut self,
+        leg: LegId,
+        ssrc: Ssrc,
+        cx: &mut Context<'_, impl Output>,
+    ) -> bool {
+        let (floor, now, mut out) = self.floor(cx);
+        floor.handle_implicit_request(now, leg, ssrc, &mut out)
     }
 
     pub(super) fn settle(&mut self, cx: &mut Context<'_, impl Output>) {
@@ -128,47 +154,87 @@ impl Call {
         input: Admitted,
         cx: &mut Context<'_, impl Output>,
     ) -> Result<(), DropReason> {
-        let Admitted { leg, packet, content, arrived, latched } = input;
-        if let Some((flow, address)) = latched {
-            self.audience.latch(leg, flow, address);
+        if let Some(address) = input.latched {
+            self.audience.change(input.leg, |reach| reach.latch(input.flow, address));
         }
-        let (floor, now, mut out) = self.floor(cx);
-        match content {
-            Content::Rtp { ssrc } => match floor.handle_media(now, arrived, leg, ssrc, &mut out) {
-                Verdict::Forward => {
-                    let urgency = floor.urgency();
-                    self.enqueue(
-                        Media {
-                            packet,
-                            talker: leg,
-                            urgency,
-                            arrived,
-                            queued: now,
-                            joint: Joint::default(),
-                        },
-                        cx,
-                    );
-                    Ok(())
-                }
-                Verdict::Late => Err(DropReason::LateMedia),
-                Verdict::Refused => Err(DropReason::NotFloorHolder),
-            },
-            Content::App => {
-                let (mut handled, mut why) = (false, DropReason::IgnoredFloorMessage);
-                for message in wire::floor::messages(&packet) {
-                    match message {
-                        Ok(it) => handled |= floor.handle_message(now, arrived, leg, &it, &mut out),
-                        Err(error) if error.is_malformed() => why = DropReason::Malformed,
-                        Err(_) => {}
-                    }
-                }
-                cx.shared.stats.floor += u64::from(handled);
-                if handled { Ok(()) } else { Err(why) }
-            }
+        match input.content {
+            _ if input.packet.is_empty() => Err(DropReason::KeepAlive),
+            _ if self.service() == Service::Data => self.receive_media(input, None, cx),
+            Content::Rtp { ssrc } => self.receive_media(input, Some(ssrc), cx),
+            Content::App => self.receive_messages(input, cx),
+            Content::Report if self.service() == Service::Video => self.receive_report(input, cx),
             Content::Report => Err(DropReason::Rtcp),
             Content::KeepAlive => Err(DropReason::KeepAlive),
             Content::Malformed => Err(DropReason::Malformed),
         }
+    }
+
+    fn receive_media(
+        &mut self,
+        Admitted { leg, flow, packet, arrived, .. }: Admitted,
+        ssrc: Option<Ssrc>,
+        cx: &mut Context<'_, impl Output>,
+    ) -> Result<(), DropReason> {
+        // On a connection, only its SSRC tells audio from video.
+        let audio = flow == Flow::Audio || ssrc.is_some_and(|it| self.floor.is_audio_of(leg, it));
+        let format = self.audience.negotiator(leg).and_then(|it| it.formats()[usize::from(audio)]);
+        let (floor, now, mut out) = self.floor(cx);
+        match floor.handle_media(now, arrived, leg, ssrc.filter(|_| !audio), &mut out) {
+            Verdict::Forward(burst, part) => {
+                let (about, urgency) =
+                    (About { talker: leg, burst, part, audio, format }, floor.urgency());
+                self.enqueue(
+                    Media { packet, about, urgency, arrived, queued: now, joint: Joint::default() },
+                    cx,
+                );
+                Ok(())
+            }
+            Verdict::Late => Err(DropReason::LateMedia),
+            Verdict::Refused => Err(DropReason::NotFloorHolder),
+        }
+    }
+
+    fn receive_messages(
+        &mut self,
+        Admitted { leg, mut packet, arrived, .. }: Admitted,
+        cx: &mut Context<'_, impl Output>,
+    ) -> Result<(), DropReason> {
+        self.audience.negotiator(leg).map_or(Ok(()), |reach| reach.open(&mut packet))?;
+        let (floor, now, mut out) = self.floor(cx);
+        let (mut handled, mut why) = (false, DropReason::IgnoredFloorMessage);
+        let mut note = |outcome: Result<bool, app::Error>| match outcome {
+            Ok(was_handled) => handled |= was_handled,
+            Err(error) if error.is_malformed() => why = DropReason::Malformed,
+            Err(_) => {}
+        };
+        if floor.service() == Service::Video {
+            for message in wire::video::messages(&packet) {
+                note(
+                    message.map(|it| floor.handle_video_message(now, arrived, leg, &it, &mut out)),
+                );
+            }
+        } else {
+            for message in wire::floor::messages(&packet) {
+                note(message.map(|it| floor.handle_message(now, arrived, leg, &it, &mut out)));
+            }
+        }
+        cx.shared.stats.floor += u64::from(handled);
+        if handled { Ok(()) } else { Err(why) }
+    }
+
+    /// Reports are never forwarded, but a request for a key frame is made anew to the transmitter.
+    fn receive_report(
+        &mut self,
+        Admitted { leg, mut packet, .. }: Admitted,
+        cx: &mut Context<'_, impl Output>,
+    ) -> Result<(), DropReason> {
+        self.audience.negotiator(leg).map_or(Ok(()), |reach| reach.open(&mut packet))?;
+        let mut streams = wire::feedback::key_frame_requests(&packet).peekable();
+        streams.peek().ok_or(DropReason::Rtcp)?;
+        streams.for_each(|stream| self.floor.handle_key_frame_request(leg, stream));
+        self.settle(cx);
+        cx.shared.stats.floor += 1;
+        Ok(())
     }
 
     fn enqueue(&mut self, media: Media, cx: &mut Context<'_, impl Output>) {

@@ -5,11 +5,13 @@
 
 mod admission;
 mod audience;
+mod branch;
 mod call;
 mod limit;
 mod orders;
 mod outbox;
 mod protector;
+mod reach;
 mod roster;
 mod schedule;
 mod shares;
@@ -28,9 +30,11 @@ use self::limit::{Meter, Rate};
 pub(crate) use self::orders::{Departure, Order};
 use self::schedule::Schedule;
 use crate::bearer::Downlink;
+use crate::floor::Service;
 use crate::ids::{CallId, LegId, WorkerId};
 use crate::packet::{Packet, Pool};
 use crate::route::{Event, Flow};
+use crate::srtcp;
 use crate::stats::{DropReason, Stats};
 use crate::time::Time;
 use crate::wire::{self, Content, Ssrc};
@@ -91,13 +95,21 @@ pub(crate) struct Admitted {
     packet: Packet,
     content: Content,
     arrived: Time,
-    /// It fixed this flow of its leg to this address.
-    latched: Option<(Flow, SocketAddr)>,
+    flow: Flow,
+    /// It fixed that flow of its leg to this address.
+    latched: Option<SocketAddr>,
 }
 
 impl Admitted {
     pub(crate) fn from_session(leg: LegId, packet: Packet, arrived: Time) -> Self {
-        Self { leg, content: wire::classify(&packet), packet, arrived, latched: None }
+        Self {
+            leg,
+            content: wire::classify(&packet),
+            packet,
+            arrived,
+            flow: Flow::Media,
+            latched: None,
+        }
     }
 }
 
@@ -130,7 +142,7 @@ struct Shared {
     /// The sender of floor messages. It is the same for every call, so a regroup leaves it be.
     ssrc: Ssrc,
     stats: Stats,
-    /// Where a reply is encoded.
+    /// Where a reply or a variant is made.
     scratch: Vec<u8>,
     /// Where a packet is wrapped for MB2-U.
     tunnel: Vec<u8>,
@@ -154,6 +166,15 @@ impl<O: Output> Context<'_, O> {
             self.out.send(payload, to, &mut self.shared.stats);
         }
         copies
+    }
+
+    /// Protects an RTCP packet, if there is a key. False if it must not be sent.
+    fn seal(&mut self, srtcp: Option<&srtcp::Context>, packet: &mut Vec<u8>) -> bool {
+        let Some(srtcp) = srtcp else { return true };
+        let is_sealed = srtcp.seal(packet).is_some();
+        self.shared.stats.count_drops(DropReason::NoIndex, (!is_sealed).into());
+        srtcp.shortage().into_iter().for_each(|key| self.out.report(Event::FewIndexes(key)));
+        is_sealed
     }
 }
 
@@ -214,21 +235,30 @@ impl Engine {
         let sender = packet.get(4..).and_then(<[u8]>::first_chunk);
         let rtcp_ssrc = sender.map(|octets| Ssrc(u32::from_be_bytes(*octets)));
         // Reports and keep-alives are admitted only because they may latch a listener's port.
-        let (flow, ssrc, fate) = match (content, port) {
-            (Content::Rtp { ssrc }, Flow::Media) => (Flow::Media, Some(ssrc), None),
-            (Content::App, _) => (Flow::Floor, rtcp_ssrc, None),
-            (Content::Report, Flow::Media) => (Flow::Media, rtcp_ssrc, Some(DropReason::Rtcp)),
+        // Any datagram on the media port may be a data leg's.
+        let (flows, ssrc, fate): (&[_], _, _) = match (content, port) {
+            (Content::Rtp { ssrc }, Flow::Media) => (&[Flow::Media, Flow::Data], Some(ssrc), None),
+            (Content::Rtp { .. }, _) => (&[Flow::Audio], None, Some(DropReason::Malformed)),
+            (Content::App, Flow::Media) => (&[Flow::Floor, Flow::Data], rtcp_ssrc, None),
+            (Content::App, _) => (&[Flow::Floor], rtcp_ssrc, None),
+            (Content::Report, Flow::Media) => {
+                (&[Flow::Media, Flow::Feedback, Flow::Data], rtcp_ssrc, Some(DropReason::Rtcp))
+            }
             // RTP stacks send their reports to the next port up, which is the floor port.
-            (Content::Report, Flow::Floor) => return Err(DropReason::Rtcp),
-            (Content::KeepAlive, _) => (port, None, Some(DropReason::KeepAlive)),
-            (Content::Rtp { .. } | Content::Malformed, _) => return Err(DropReason::Malformed),
+            (Content::Report, _) => (&[Flow::Feedback], rtcp_ssrc, Some(DropReason::Rtcp)),
+            (Content::KeepAlive, Flow::Media) => {
+                (&[Flow::Media, Flow::Data], None, Some(DropReason::KeepAlive))
+            }
+            (Content::KeepAlive, _) => (&[Flow::Floor], None, Some(DropReason::KeepAlive)),
+            (Content::Malformed, Flow::Media) => (&[Flow::Data], None, Some(DropReason::Malformed)),
+            (Content::Malformed, _) => return Err(DropReason::Malformed),
         };
-        let found = self.admission.admit(source, flow, ssrc).map_err(|why| fate.unwrap_or(why))?;
+        let found = self.admission.admit(source, flows, ssrc).map_err(|why| fate.unwrap_or(why))?;
+        let (leg, flow, latched) = (found.leg, found.flow, found.latched.then_some(source));
         if found.latched {
-            out.report(Event::Latched(found.leg, flow, source));
+            out.report(Event::Latched(leg, flow, source));
         }
-        let latched = found.latched.then_some((flow, source));
-        Ok(Admitted { leg: found.leg, packet, content, arrived, latched })
+        Ok(Admitted { leg, packet, content, arrived, flow, latched })
     }
 
     /// Takes a packet that came by a leg's session.
@@ -239,11 +269,18 @@ impl Engine {
 
     /// Takes a packet to its call, here or on another worker.
     pub(crate) fn deliver(&mut self, now: Time, packet: Admitted, out: &mut impl Output) {
-        let (leg, latched) = (packet.leg, packet.latched);
+        let (leg, flow, latched) = (packet.leg, packet.flow, packet.latched);
         let result = match self.places.get_mut(&leg) {
             Some(&mut Place::Here(id, [ref mut media, ref mut floor])) => {
                 let within = match packet.content {
                     Content::Rtp { .. } => media.admits(packet.arrived, MEDIA_RATE),
+                    _ if self
+                        .calls
+                        .get(&id)
+                        .is_some_and(|call| call.service() == Service::Data) =>
+                    {
+                        media.admits(packet.arrived, MEDIA_RATE)
+                    }
                     Content::App => floor.admits(packet.arrived, FLOOR_RATE),
                     _ => true,
                 };
@@ -257,7 +294,7 @@ impl Engine {
             None => None,
         };
         if let Err(reason) = result.unwrap_or(Err(DropReason::UnknownSource)) {
-            if let (DropReason::HandoverFull, Some((flow, source))) = (reason, latched) {
+            if let (DropReason::HandoverFull, Some(source)) = (reason, latched) {
                 self.admission.latch_again(leg, flow, source);
             }
             self.shared.stats.count_drops(reason, 1);

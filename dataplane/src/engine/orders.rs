@@ -1,5 +1,7 @@
 //! Changes to a worker's routes.
 
+use crossbeam::channel::Sender;
+
 use super::call::{Call, Traveller};
 use super::shares::Errand;
 use super::{Engine, Output, Place};
@@ -7,6 +9,7 @@ use crate::floor::Policy;
 use crate::ids::{CallId, LegId, WorkerId};
 use crate::route::{CallRoute, LegRoute, Transport};
 use crate::time::Time;
+use crate::wire::Ssrc;
 
 /// One worker's share of a [`Command`](crate::Command).
 #[derive(Debug)]
@@ -17,6 +20,8 @@ pub(crate) enum Order {
     Admit(LegId, Transport, WorkerId),
     /// To the worker of a leg's call.
     PutLeg(LegId, LegRoute),
+    /// The request that came with a leg's offer. The leg is sent back if it is granted.
+    Request(LegId, Ssrc, Sender<LegId>),
     /// All at once, so that none of them is granted the floor on its way out.
     RemoveLegs(Vec<LegId>),
     /// Moves legs to other calls, all at once, so that no packet finds half of them gone.
@@ -64,6 +69,14 @@ impl Engine {
                 }
             }
             Order::PutLeg(leg, route) => self.adopt(now, [Arrival { leg, route, from: None }], out),
+            Order::Request(leg, ssrc, granted) => {
+                if let Some(&Place::Here(id, _)) = self.places.get(&leg)
+                    && self.with_call(now, id, out, |call, cx| call.request(leg, ssrc, cx))
+                        == Some(true)
+                {
+                    let _ = granted.send(leg);
+                }
+            }
             Order::RemoveLegs(legs) => self.remove(now, legs, out),
             Order::Move(departures) => self.depart(now, departures, out),
             Order::Adopt(arrivals) => self.adopt(now, arrivals, out),

@@ -97,10 +97,20 @@ impl Roster {
         self.unserved.len()
     }
 
-    /// The next recipients of the pass, at most `limit`: those before `except`, and those after.
-    pub(super) fn next(&mut self, limit: usize, except: Option<LegId>) -> [&[Destination]; 2] {
+    pub(super) fn next_legs(&mut self, limit: usize) -> &[LegId] {
+        let slice = self.advance(limit);
+        &self.legs[slice]
+    }
+
+    fn advance(&mut self, limit: usize) -> Range<usize> {
         let slice = self.unserved.start..self.unserved.end.min(self.unserved.start + limit);
         self.unserved.start = slice.end;
+        slice
+    }
+
+    /// The next recipients of the pass, at most `limit`: those before `except`, and those after.
+    pub(super) fn next(&mut self, limit: usize, except: Option<LegId>) -> [&[Destination]; 2] {
+        let slice = self.advance(limit);
         let skipped = self.legs[slice.clone()].iter().position(|leg| Some(*leg) == except);
         let destinations = &self.destinations[slice];
         skipped.map_or([destinations, &[]], |at| [&destinations[..at], &destinations[at + 1..]])

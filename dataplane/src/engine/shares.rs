@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use foldhash::HashMap;
 
+use super::branch::Listener;
 use super::outbox::Media;
-use super::{Context, Destination, Order, Output};
+use super::{Context, Order, Output};
 use crate::ids::{CallId, LegId, WorkerId};
 
 /// Up to this many listeners one worker sends alone: that takes it a few milliseconds.
@@ -32,7 +33,7 @@ impl Joint {
 #[derive(Debug)]
 pub(crate) enum Errand {
     /// Adds a listener to its share, or with `None` takes one out.
-    Enrol(LegId, Option<Destination>),
+    Enrol(LegId, Option<Listener>),
     /// With the priority of the call.
     Send(Media, u8),
     /// Send all that waits, since listeners are about to move to another call.
@@ -52,12 +53,7 @@ pub(super) struct Shares {
 impl Shares {
     /// Gives a listener to a helper, or changes or removes one that it has. False if the leg is
     /// left to the call's own worker, which has `own` listeners without it.
-    pub(super) fn enrol(
-        &mut self,
-        leg: LegId,
-        to: Option<Destination>,
-        own: Option<usize>,
-    ) -> bool {
+    pub(super) fn enrol(&mut self, leg: LegId, to: Option<&Listener>, own: Option<usize>) -> bool {
         let lightest = || (0..self.helpers.len()).min_by_key(|at| self.helpers[*at].1);
         let fresh = || {
             lightest().filter(|at| {
@@ -68,7 +64,7 @@ impl Shares {
         let known = if to.is_some() { self.legs.insert(leg, at) } else { self.legs.remove(&leg) };
         let (worker, listeners) = &mut self.helpers[at];
         *listeners = *listeners + usize::from(to.is_some()) - usize::from(known.is_some());
-        self.errands.push((*worker, Errand::Enrol(leg, to)));
+        self.errands.push((*worker, Errand::Enrol(leg, to.cloned())));
         true
     }
 

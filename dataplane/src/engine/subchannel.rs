@@ -5,10 +5,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::outbox::Media;
 use super::protector::{FLOOR_FLOW, MEDIA_FLOW, Protector};
 use super::{Context, Destination, Output, Path, Port};
 use crate::bearer::{Exit, SubchannelPorts, SubchannelRoute};
+use crate::format::Conversion;
 use crate::route::Flow;
+use crate::srtcp;
 use crate::stats::DropReason;
 use crate::time::{Time, earliest};
 use crate::wire::mbms::{self, Field, Kind, Stream};
@@ -23,6 +26,9 @@ const UNMAP_SENDS: u8 = 3;
 struct Subchannel {
     route: SubchannelRoute,
     protector: Option<Protector>,
+    is_video: bool,
+    /// For Map and Unmap, and for floor messages.
+    srtcp: [Option<Box<srtcp::Context>>; 2],
     /// When Map, or Unmap, is next sent.
     repeat_at: Time,
     /// How often Unmap has been sent, once the call is leaving.
@@ -62,6 +68,11 @@ fn by_flow(
     }
 }
 
+fn contexts(route: &SubchannelRoute) -> [Option<Box<srtcp::Context>>; 2] {
+    [&route.control_key, &route.floor_key]
+        .map(|key| key.clone().map(|it| srtcp::Context::new(it).into()))
+}
+
 impl Subchannel {
     fn is_at(&self, route: &SubchannelRoute) -> bool {
         let place = |it: &SubchannelRoute| (it.tmgi, it.downlink.address, it.ports);
@@ -86,7 +97,7 @@ impl Subchannel {
             || (&route.groups, &route.downlink) != (&self.route.groups, &self.route.downlink);
         self.former.extend(self.route.groups.drain(..).map(|group| (group, UNMAP_SENDS)));
         self.former.retain(|(group, _)| !route.groups.contains(group));
-        self.route = route;
+        (self.srtcp, self.route) = (contexts(&route), route);
         if is_news {
             self.signal(cx);
         }
@@ -120,7 +131,12 @@ impl Subchannel {
         let mut send = |kind, port, fields: &[Field<'_>]| {
             message.clear();
             mbms::encode(&mut message, kind, ssrc, fields.iter().copied());
-            emit(route, port, &message, cx);
+            if self.is_video {
+                mbms::name_for_video(&mut message);
+            }
+            if cx.seal(self.srtcp[0].as_deref(), &mut message) {
+                emit(route, port, &message, cx);
+            }
         };
         self.former.retain_mut(|(group, owed)| {
             send(Kind::UnmapGroupToBearer, floor, &[Field::GroupId(group)]);
@@ -159,6 +175,7 @@ impl Subchannels {
     pub(super) fn configure(
         &mut self,
         routes: Vec<SubchannelRoute>,
+        is_video: bool,
         cx: &mut Context<'_, impl Output>,
     ) {
         self.0.retain_mut(|old| {
@@ -180,7 +197,16 @@ impl Subchannels {
                 continue;
             }
             let (protector, former) = (route.protection.map(Protector::new), Vec::new());
-            let new = Subchannel { route, protector, repeat_at: cx.now, unmaps: None, former };
+            let srtcp = contexts(&route);
+            let new = Subchannel {
+                route,
+                protector,
+                is_video,
+                srtcp,
+                repeat_at: cx.now,
+                unmaps: None,
+                former,
+            };
             self.0.push_mut(new).signal(cx);
         }
     }
@@ -189,15 +215,37 @@ impl Subchannels {
         self.0.len()
     }
 
-    pub(super) fn send_media(&mut self, packet: &[u8], cx: &mut Context<'_, impl Output>) {
-        self.0.iter_mut().for_each(|subchannel| subchannel.send(MEDIA_FLOW, packet, cx));
+    pub(super) fn send_media(
+        &mut self,
+        Media { packet, about, .. }: &Media,
+        cx: &mut Context<'_, impl Output>,
+    ) {
+        for subchannel in &mut self.0 {
+            let conversion =
+                Conversion::of(packet, about.format, subchannel.route.formats[about.track()]);
+            if conversion == Conversion::Same {
+                subchannel.send(MEDIA_FLOW, packet, cx);
+                continue;
+            }
+            let mut variant = std::mem::take(&mut cx.shared.scratch);
+            match conversion.apply(packet, &mut variant) {
+                Some(()) => subchannel.send(MEDIA_FLOW, &variant, cx),
+                None => cx.shared.stats.count_drops(DropReason::Unconvertible, 1),
+            }
+            cx.shared.scratch = variant;
+        }
     }
 
     /// Sends Taken or Idle. The burst before it is over, so its last block need not wait.
     pub(super) fn announce(&mut self, message: &[u8], cx: &mut Context<'_, impl Output>) {
         for subchannel in &mut self.0 {
             subchannel.close_block(cx);
-            subchannel.send(FLOOR_FLOW, message, cx);
+            let mut sealed = std::mem::take(&mut cx.shared.scratch);
+            message.clone_into(&mut sealed);
+            if cx.seal(subchannel.srtcp[1].as_deref(), &mut sealed) {
+                subchannel.send(FLOOR_FLOW, &sealed, cx);
+            }
+            cx.shared.scratch = sealed;
         }
     }
 

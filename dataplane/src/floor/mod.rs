@@ -1,39 +1,46 @@
-//! The floor control server of TS 24.380 clause 6.3, as a pure state machine.
+//! The floor control server of TS 24.380 clause 6.3, as a pure state machine. The transmission
+//! control of TS 24.581 is the same arbitration in other messages.
 //!
-//! An input only edits the talker, the queue or a seat. [`Floor::settle`] then draws every
+//! An input only edits the talkers, the queue or a seat. [`Floor::settle`] then draws every
 //! consequence in one place: who is revoked, who is granted, and who must be told.
 //!
-//! | State of 6.3.4 | Here |
+//! | State of 6.3.4 and 6.3.6 | Here |
 //! |---|---|
-//! | Floor Idle | no `talker` |
-//! | Floor Taken | a `talker` |
-//! | pending Floor Revoke | a `talker` that is `revoked` |
+//! | Floor Idle | no `talkers` |
+//! | Floor Taken | some `talkers` |
+//! | pending Floor Revoke | a talker that is `revoked` |
+//! | dual floor | a second talker that is `overriding` |
 
-mod cancel;
+mod dispatcher;
 mod input;
 mod notice;
 mod policy;
 mod queue;
+mod reception;
 mod seating;
+mod telling;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod video;
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use foldhash::HashMap;
 
-pub(crate) use self::input::Verdict;
-use self::notice::Talking;
-pub(crate) use self::notice::{Notice, Outlet, Report, Says};
-pub use self::policy::{Participant, Policy, Urgency};
-use self::queue::{Claim, Queue};
+pub(crate) use self::input::{Part, Verdict};
+pub(crate) use self::notice::{Circle, Notice, Outlet, Report, Says};
+pub use self::policy::{Hears, Override, Participant, Policy, Service, Urgency};
+use self::queue::{Claim, Queue, Rank};
+use self::reception::{KeyFrames, Reception};
 pub(crate) use self::seating::Standing;
+use self::telling::Finished;
 use self::timers::Repeat;
 use crate::ids::LegId;
 use crate::time::Time;
-use crate::wire::floor::{DenyCause, Indicator, Location, RevokeCause, TrackInfo};
+use crate::wire::floor::{DenyCause, RevokeCause};
 
 /// C7: how often Idle is sent in all.
 const IDLE_SENDS: u8 = 10;
@@ -47,18 +54,22 @@ const ALONE: Duration = Duration::from_secs(1);
 pub(crate) struct Floor {
     policy: Policy,
     seats: HashMap<LegId, Box<Seat>>,
-    talker: Option<Talker>,
+    /// In the order in which they were granted.
+    talkers: Vec<Talker>,
     queue: Queue,
     /// Shared by Taken and Idle, one counter for the call, so that it never runs backwards.
     sequence: u16,
-    /// The participants have not yet been told how the floor stands.
+    /// All participants must be told anew how the floor stands.
     news: bool,
+    /// Bursts whose end has not been announced, and is not implied by the next Taken or Idle.
+    finished: Vec<Finished>,
     /// T7 and C7.
     idle_repeat: Option<Repeat>,
     /// T4.
     inactive_at: Option<Time>,
     /// The T8 of each seat that is `rogue`, in order of expiry. Stopped ones are skipped.
     rogue_timers: VecDeque<(Time, LegId)>,
+    reception: Reception,
 }
 
 /// A participant, and what the floor remembers of it (TS 24.380 6.3.5).
@@ -67,27 +78,30 @@ struct Seat {
     who: Participant,
     /// It has a floor channel. Otherwise it is plain RTP, and can be told nothing.
     signalled: bool,
-    /// When its last burst ended.
-    ended: Option<Time>,
+    /// When its last burst began, and when it ended.
+    last_burst: Option<(Time, Time)>,
     /// T9.
     held_until: Option<Time>,
     /// It sends media without permission, and is being told to stop.
     rogue: Option<Repeat>,
 }
 
-/// The holder of the floor, with the timers that exist once per talker.
+/// A holder of the floor, with the timers that exist once per talker.
 #[derive(Debug)]
 struct Talker {
     claim: Claim,
-    /// T1.
+    announced: bool,
+    overriding: bool,
+    /// T1, or T11 while it overrides.
     silent_at: Option<Time>,
-    /// T2, which starts with the first media.
+    /// T2 or T12, which starts with the first media.
     stop_at: Option<Time>,
     /// T20 and C20.
     granted_repeat: Option<Repeat>,
     /// When it is revoked for having no listener.
     alone_at: Option<Time>,
     revoked: Option<Revoked>,
+    key_frames: KeyFrames,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -99,68 +113,156 @@ struct Revoked {
     repeat_at: Time,
 }
 
+impl Talker {
+    /// The first to go is one who is going anyway, else the lowest rank, else the latest.
+    fn tenure(&self) -> (bool, Reverse<(Reverse<Rank>, Time)>) {
+        (self.revoked.is_none(), Reverse(self.claim.precedence()))
+    }
+}
+
 impl Floor {
     pub(crate) fn new(now: Time, policy: Policy) -> Self {
         Self {
             inactive_at: (!policy.full_duplex).then(|| now + policy.inactivity),
             policy,
             seats: HashMap::default(),
-            talker: None,
+            talkers: Vec::new(),
             queue: Queue::default(),
             sequence: 0,
             news: false,
+            finished: Vec::new(),
             idle_repeat: None,
             rogue_timers: VecDeque::new(),
+            reception: Reception::default(),
         }
     }
 
     /// Running timers keep their deadlines; the new values apply when they next start.
     pub(crate) fn set_policy(&mut self, now: Time, policy: Policy, out: &mut impl Outlet) {
         self.news |= policy.condition != self.policy.condition;
-        self.policy = Policy { full_duplex: self.policy.full_duplex, ..policy };
+        let Policy { full_duplex, service, .. } = self.policy;
+        self.policy = Policy { full_duplex, service, ..policy };
         self.settle(now, out);
     }
 
-    /// The call's condition, or its talker's urgency if that is greater.
+    pub(crate) fn service(&self) -> Service {
+        self.policy.service
+    }
+
+    /// The call's condition, or a talker's urgency if that is greater.
     pub(crate) fn urgency(&self) -> Urgency {
-        let talker = self.talker.as_ref().map(|talker| talker.claim.rank.urgency);
-        self.policy.condition.max(talker.unwrap_or_default())
+        let talkers = self.talkers.iter().map(|talker| talker.claim.rank.urgency);
+        talkers.fold(self.policy.condition, Urgency::max)
+    }
+
+    fn talker(&self, leg: LegId) -> Option<&Talker> {
+        self.talkers.iter().find(|talker| talker.claim.leg == leg)
+    }
+
+    fn talker_mut(&mut self, leg: LegId) -> Option<&mut Talker> {
+        self.talkers.iter_mut().find(|talker| talker.claim.leg == leg)
     }
 
     fn talker_is(&self, leg: LegId) -> bool {
-        self.talker.as_ref().is_some_and(|talker| talker.claim.leg == leg)
+        self.talker(leg).is_some()
+    }
+
+    fn overrider(&self) -> Option<&Talker> {
+        self.talkers.iter().find(|talker| talker.overriding)
+    }
+
+    /// Whether a claim can be granted with nobody revoked.
+    fn has_room(&self, claim: &Claim) -> bool {
+        let may_share = || {
+            let allowed = self.seats.get(&claim.leg).is_some_and(|seat| seat.who.multi_talker);
+            allowed || claim.rank.is_preemptive(&self.policy)
+        };
+        match &self.talkers[..] {
+            [] => true,
+            [only] if self.policy.has_dual_floor() => {
+                claim.rank.preempts(only.claim.rank, &self.policy)
+            }
+            talkers => talkers.len() < self.policy.talkers() && may_share(),
+        }
+    }
+
+    /// The talkers that a request of this rank may displace. In a dual floor, the overridden one
+    /// is left alone: its going would make no room.
+    fn outranked(&self, rank: Rank) -> impl Iterator<Item = &Talker> {
+        let is_dual = self.overrider().is_some();
+        let exposed = self.talkers.iter().filter(move |talker| talker.overriding == is_dual);
+        exposed.filter(move |talker| rank.preempts(talker.claim.rank, &self.policy))
     }
 
     /// Draws the consequences of whatever changed, in the order in which clients must hear them.
     pub(crate) fn settle(&mut self, now: Time, out: &mut impl Outlet) {
-        if let (Some(talker), Some(head)) = (&self.talker, self.queue.head())
-            && head.claim.rank.preempts(talker.claim.rank, &self.policy)
-        {
-            let grace = match head.claim.rank.urgency {
-                Urgency::Emergency => self.policy.emergency_grace.min(self.policy.grace),
-                _ => self.policy.grace,
-            };
-            self.revoke(now, RevokeCause::Preempted, grace, out);
+        self.cut_excess(now, out);
+        loop {
+            // One from the queue follows a talker with no Idle in between.
+            while let Some(leg) = self.first_with_room()
+                && let Some(next) = self.queue.remove(leg)
+            {
+                let due = if next.preempting { next.claim.since } else { now };
+                let repeat = Repeat::after_first(now + self.policy.granted_repeat, GRANTED_SENDS);
+                self.grant(now, next.claim, due, repeat, out);
+            }
+            if !self.preempt(now, out) {
+                break;
+            }
         }
-        // The head of the queue follows a talker with no Idle in between.
-        if self.talker.is_none()
-            && let Some(next) = self.queue.pop_head()
-        {
-            let due = if next.preempting { next.claim.since } else { now };
-            let repeat = Repeat::after_first(now + self.policy.granted_repeat, GRANTED_SENDS);
-            self.grant(now, next.claim, due, repeat, out);
-        }
-        if let Some(talker) = &mut self.talker {
+        for talker in &mut self.talkers {
             let alone = self.seats.len() == 1 && talker.revoked.is_none();
             talker.alone_at = alone.then(|| talker.alone_at.unwrap_or(now + ALONE));
         }
-        if std::mem::take(&mut self.news) && !self.policy.full_duplex {
+        if !self.policy.full_duplex {
+            self.settle_reception(now, out);
             self.publish(now, out);
         }
         while let Some(last) = self.queue.pop_excess(self.policy.max_queue.into()) {
             self.tell(last.claim.leg, Says::Deny(DenyCause::QueueFull), last.claim.track(), out);
         }
         self.tell_positions(out);
+    }
+
+    fn first_with_room(&self) -> Option<LegId> {
+        self.queue.claims().find(|claim| self.has_room(claim)).map(|claim| claim.leg)
+    }
+
+    /// Revokes a talker for each request that pre-empts one. True if that made room at once.
+    fn preempt(&mut self, now: Time, out: &mut impl Outlet) -> bool {
+        let (mut going, before) = ([None; Policy::MAX_TALKERS as usize], self.talkers.len());
+        for nth in 0..going.len() {
+            let Some(rank) = self.queue.claims().nth(nth).map(|claim| claim.rank) else { break };
+            let left = self.outranked(rank).filter(|it| !going.contains(&Some(it.claim.leg)));
+            let Some(leg) = left.min_by_key(|it| it.tenure()).map(|it| it.claim.leg) else { break };
+            going[nth] = Some(leg);
+            let grace = match rank.urgency {
+                Urgency::Emergency => self.policy.emergency_grace.min(self.policy.grace),
+                _ => self.policy.grace,
+            };
+            self.revoke(now, leg, RevokeCause::Preempted, grace, out);
+            if self.talkers.len() < before {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// After a regroup or a change of rules. There is no grace, since the limit must always hold.
+    fn cut_excess(&mut self, now: Time, out: &mut impl Outlet) {
+        if !self.policy.has_dual_floor() {
+            self.talkers.iter_mut().for_each(|talker| talker.overriding = false);
+        }
+        while self.ordinary_talkers().count() > self.policy.talkers()
+            && let Some(last) = self.ordinary_talkers().min_by_key(|talker| talker.tenure())
+        {
+            self.revoke(now, last.claim.leg, RevokeCause::Preempted, Duration::ZERO, out);
+        }
+    }
+
+    /// The latest first.
+    fn ordinary_talkers(&self) -> impl Iterator<Item = &Talker> {
+        self.talkers.iter().rev().filter(|talker| !talker.overriding)
     }
 
     /// GRANT of 6.3.4.4.2. The request's turn came at `due`.
@@ -174,152 +276,74 @@ impl Floor {
     ) {
         let Some(seat) = self.seats.get_mut(&claim.leg) else { return };
         seat.rogue = None;
-        let urgency = claim.rank.urgency;
+        let (leg, urgency) = (claim.leg, claim.rank.urgency);
         let granted =
             seat.signalled.then_some(Report::Granted { urgency, asked: claim.since, due });
-        self.talker = Some(Talker {
+        self.talkers.reserve_exact(1);
+        self.talkers.push(Talker {
             claim,
+            announced: false,
+            overriding: self.policy.has_dual_floor() && !self.talkers.is_empty(),
             silent_at: Some(now + self.policy.end_of_media),
             stop_at: None,
             granted_repeat,
             alone_at: None,
             revoked: None,
+            key_frames: KeyFrames::new(now, &self.policy),
         });
-        self.news = true;
-        self.tell_talker(now, out);
+        self.reception.start(leg);
+        self.tell_talker(now, leg, out);
         if let Some(granted) = granted {
             out.report(granted);
         }
     }
 
     /// REVOKE of 6.3.4.5.2. A second one can only shorten the grace.
-    fn revoke(&mut self, now: Time, cause: RevokeCause, grace: Duration, out: &mut impl Outlet) {
-        let Some(talker) = &mut self.talker else { return };
+    fn revoke(
+        &mut self,
+        now: Time,
+        leg: LegId,
+        cause: RevokeCause,
+        grace: Duration,
+        out: &mut impl Outlet,
+    ) {
         // Grace is the time to react to Revoke, which a plain RTP leg never sees.
-        let signalled = self.seats.get(&talker.claim.leg).is_some_and(|seat| seat.signalled);
-        let cut_at = if signalled { now + grace } else { now };
+        let signalled = self.seats.get(&leg).is_some_and(|seat| seat.signalled);
+        let repeat_at = now + self.policy.revoke_repeat;
+        let Some(talker) = self.talker_mut(leg) else { return };
+        let cut_at = if signalled && !talker.overriding { now + grace } else { now };
         if let Some(revoked) = &mut talker.revoked {
             revoked.cut_at = revoked.cut_at.min(cut_at);
         } else {
-            let repeat_at = now + self.policy.revoke_repeat;
             talker.revoked = Some(Revoked { cause, cut_at, repeat_at });
             (talker.silent_at, talker.stop_at, talker.granted_repeat) = (None, None, None);
-            self.tell_talker(now, out);
+            self.tell_talker(now, leg, out);
         }
         if cut_at == now {
-            self.end_burst(now);
+            self.end_burst(now, leg);
         }
     }
 
     /// The first half of FREE; [`Self::settle`] does the rest.
-    fn end_burst(&mut self, at: Time) {
-        let Some(talker) = self.talker.take() else { return };
-        self.news = true;
-        if let Some(seat) = self.seats.get_mut(&talker.claim.leg) {
-            seat.ended = Some(at);
+    fn end_burst(&mut self, at: Time, leg: LegId) {
+        if let Some(talker) = self.take_talker(leg)
+            && let Some(seat) = self.seats.get_mut(&leg)
+        {
+            seat.last_burst = Some((talker.claim.since, at));
             if talker.revoked.is_some_and(|revoked| revoked.cause == RevokeCause::TooLong) {
                 seat.held_until = Some(at + self.policy.retry_after);
             }
         }
     }
 
-    /// Tells everybody, control included, of a new state, and starts or stops its timers.
-    fn publish(&mut self, now: Time, out: &mut impl Outlet) {
-        self.announce(out);
-        if let Some(Talker { claim, .. }) = &self.talker {
-            (self.idle_repeat, self.inactive_at) = (None, None);
-            out.report(Report::Taken(claim.leg, claim.rank.urgency));
-        } else {
-            self.idle_repeat = Repeat::after_first(now + self.policy.idle_repeat, IDLE_SENDS);
-            self.inactive_at = Some(now + self.policy.inactivity);
-            out.report(Report::Idle);
+    fn take_talker(&mut self, leg: LegId) -> Option<Talker> {
+        let at = self.talkers.iter().position(|talker| talker.claim.leg == leg)?;
+        self.note_end(at);
+        let talker = self.talkers.remove(at);
+        // 6.3.6: one who overrode goes on as the ordinary talker.
+        if let [only] = &mut self.talkers[..] {
+            only.overriding = false;
         }
-    }
-
-    fn announce(&mut self, out: &mut impl Outlet) {
-        self.sequence = self.sequence.wrapping_add(1);
-        let indicator = self.indicator(self.urgency(), true);
-        let talker = self.talker.as_ref().map(|talker| talker.claim.leg);
-        out.announce(talker, Notice { says: self.state(), indicator, track: None });
-    }
-
-    /// Taken or Idle, as the floor stands.
-    fn state(&self) -> Says<'_> {
-        let sequence = self.sequence;
-        let talking = self.talker.as_ref().and_then(|Talker { claim, .. }| {
-            let who = &self.seats.get(&claim.leg)?.who;
-            // TS 23.379 10.6.2.7: the location is shown only where the talker's privacy allows.
-            let location = who.location.map(|known| claim.location.unwrap_or(known));
-            Some(Talking {
-                identity: &who.identity,
-                ssrc: claim.ssrc,
-                alias: who.alias.as_deref(),
-                location: location.filter(|location| *location != Location::NotProvided),
-            })
-        });
-        talking.map_or(Says::Idle { sequence }, |talker| Says::Taken { sequence, talker })
-    }
-
-    fn tell_state(&mut self, to: LegId, track: Option<TrackInfo<'_>>, out: &mut impl Outlet) {
-        self.sequence = self.sequence.wrapping_add(1);
-        self.tell(to, self.state(), track, out);
-    }
-
-    /// Granted with the time that is left, or Revoke.
-    fn tell_talker(&self, now: Time, out: &mut impl Outlet) {
-        let Some(Talker { claim, stop_at, revoked, .. }) = &self.talker else { return };
-        let left = stop_at.map(|at| at.since(now)).or(self.policy.stop_talking);
-        let seconds = left.and_then(|left| left.as_millis().div_ceil(1000).try_into().ok());
-        let granted = Says::Granted {
-            seconds: seconds.unwrap_or(u16::MAX),
-            ssrc: claim.ssrc,
-            priority: claim.rank.priority,
-        };
-        let says = revoked.map_or(granted, |revoked| Says::Revoke(revoked.cause));
-        self.tell(claim.leg, says, claim.track(), out);
-    }
-
-    /// Sends Queue Position Info to everyone whose place is not the one they last heard.
-    fn tell_positions(&mut self, out: &mut impl Outlet) {
-        let mut queue = std::mem::take(&mut self.queue);
-        for (position, waiting) in queue.positions() {
-            let claim = &waiting.claim;
-            if waiting.told.replace(position) != Some(position)
-                && self.seats.get(&claim.leg).is_some_and(|seat| seat.who.queueing)
-            {
-                let says = Says::Position { position, priority: claim.rank.priority };
-                self.tell(claim.leg, says, claim.track(), out);
-            }
-        }
-        self.queue = queue;
-    }
-
-    fn tell(&self, to: LegId, says: Says<'_>, track: Option<TrackInfo<'_>>, out: &mut impl Outlet) {
-        let Some(seat) = self.seats.get(&to).filter(|seat| seat.signalled) else { return };
-        let reason = match says {
-            Says::Revoke(_) => self.queue.head().map(|head| head.claim.rank.urgency),
-            Says::Deny(_) | Says::Position { .. } => Some(seat.who.urgency),
-            _ => None,
-        };
-        let urgency = self.urgency().max(reason.unwrap_or_default());
-        out.reply(
-            to,
-            Notice { says, indicator: self.indicator(urgency, seat.who.queueing), track },
-        );
-    }
-
-    fn indicator(&self, urgency: Urgency, queueing: bool) -> Indicator {
-        let kind = match urgency {
-            Urgency::Normal if self.policy.broadcast => Indicator::BROADCAST,
-            Urgency::Normal => Indicator::NORMAL,
-            Urgency::ImminentPeril => Indicator::IMMINENT_PERIL,
-            Urgency::Emergency => Indicator::EMERGENCY,
-        };
-        let flags = [
-            (queueing && self.policy.max_queue > 0, Indicator::QUEUEING),
-            (self.policy.broadcast, Indicator::BROADCAST),
-            (self.policy.temporary, Indicator::TEMPORARY_GROUP),
-        ];
-        flags.into_iter().filter(|(set, _)| *set).fold(kind, |bits, (_, flag)| bits | flag)
+        Some(talker)
     }
 }

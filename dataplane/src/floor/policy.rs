@@ -36,10 +36,61 @@ impl Urgency {
     }
 }
 
+/// What a call carries, which decides the messages of its floor.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Service {
+    /// Speech, under TS 24.380.
+    #[default]
+    Ptt,
+    /// Video and its audio, under TS 24.581.
+    Video,
+    /// Any datagrams. Such a call must be `full_duplex`.
+    Data,
+}
+
+/// What a request does to the one talker of a floor.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Override {
+    /// A pre-emptive one has it revoked.
+    #[default]
+    Revoke,
+    /// A pre-emptive one is granted beside it (TS 24.380 6.3.6).
+    DualFloor,
+    /// Any that is no less urgent takes the floor from it at once.
+    CutIn,
+}
+
+/// Whom a listener hears during a dual floor.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Hears {
+    /// Both talkers.
+    #[default]
+    Both,
+    /// The one who broke in.
+    Overriding,
+    /// The one who had the floor.
+    Overridden,
+}
+
 /// The rules of one floor. Timer names and defaults are those of TS 24.380 clause 11.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Policy {
+    /// It is fixed when the call starts.
+    pub service: Service,
+    /// How many may talk or transmit at once, up to [`Self::MAX_TALKERS`].
+    pub max_talkers: u8,
+    /// It applies to speech with one talker.
+    pub on_override: Override,
+    /// Video is forwarded unasked, as it always is in urgent calls and broadcasts.
+    pub automatic_reception: bool,
+    /// C9: how many video streams one participant may ask for.
+    pub max_streams: u8,
     /// A request at or above this priority pre-empts a talker below it.
     pub preempt_priority: u8,
     /// How many requests may wait. 0 turns queueing off.
@@ -75,12 +126,36 @@ pub struct Policy {
 impl Policy {
     /// The longest queue. Positions 254 and 255 are reserved, and pre-emptors come on top.
     pub const MAX_QUEUE: u8 = 240;
+    /// The most talkers at once.
+    pub const MAX_TALKERS: u8 = 16;
+
+    pub(super) fn talkers(&self) -> usize {
+        self.max_talkers.clamp(1, Self::MAX_TALKERS).into()
+    }
+
+    /// Whether the start and the end of each burst is a message of its own.
+    pub(super) fn names_each_talker(&self) -> bool {
+        self.talkers() > 1 || self.service == Service::Video
+    }
+
+    pub(super) fn has_dual_floor(&self) -> bool {
+        self.on_override == Override::DualFloor && !self.names_each_talker()
+    }
+
+    pub(super) fn has_cut_in(&self) -> bool {
+        self.on_override == Override::CutIn && !self.names_each_talker()
+    }
 }
 
 impl Default for Policy {
     fn default() -> Self {
         let second = Duration::from_secs(1);
         Self {
+            service: Service::Ptt,
+            max_talkers: 1,
+            on_override: Override::Revoke,
+            automatic_reception: false,
+            max_streams: 4,
             preempt_priority: 200,
             max_queue: 64,
             end_of_media: 4 * second,
@@ -113,6 +188,10 @@ pub struct Participant {
     pub receive_only: bool,
     /// Its client can wait in the queue.
     pub queueing: bool,
+    /// It may talk beside others, where the floor has room. A pre-emptive request always may.
+    pub multi_talker: bool,
+    /// Whom it hears during a dual floor.
+    pub hears: Hears,
     /// The urgency of its requests. The indicator bits it sends count for nothing.
     pub urgency: Urgency,
     /// A functional alias to show beside its identity.
@@ -129,6 +208,8 @@ impl Participant {
             priority: 0,
             receive_only: false,
             queueing: true,
+            multi_talker: true,
+            hears: Hears::Both,
             urgency: Urgency::Normal,
             alias: None,
             location: None,

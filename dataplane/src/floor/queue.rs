@@ -27,6 +27,10 @@ impl Rank {
         let tier = |rank: Self| (rank.urgency, rank.priority >= policy.preempt_priority);
         tier(self) > tier(other)
     }
+
+    pub(super) fn is_preemptive(self, policy: &Policy) -> bool {
+        self.urgency > Urgency::Normal || self.priority >= policy.preempt_priority
+    }
 }
 
 /// A request that waits for the floor or holds it.
@@ -80,10 +84,6 @@ impl Queue {
 
     pub(super) fn head(&self) -> Option<&Waiting> {
         self.0.first()
-    }
-
-    pub(super) fn pop_head(&mut self) -> Option<Waiting> {
-        (!self.0.is_empty()).then(|| self.0.remove(0))
     }
 
     /// Takes out the last ordinary request if there are more than `limit`.

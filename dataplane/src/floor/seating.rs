@@ -15,6 +15,8 @@ pub(crate) struct Standing {
     talker: Option<Talker>,
     waiting: Option<Waiting>,
     sequence: u16,
+    /// The video streams that it asked for or declined.
+    choices: Vec<(LegId, bool)>,
 }
 
 impl Floor {
@@ -30,19 +32,21 @@ impl Floor {
     ) {
         let signalled = signalled && !self.policy.full_duplex;
         let Some(seat) = self.seats.get_mut(&leg) else {
-            let seat = Seat { who, signalled, ended: None, held_until: None, rogue: None };
+            let seat = Seat { who, signalled, last_burst: None, held_until: None, rogue: None };
             self.seats.insert(leg, Box::new(seat));
+            self.tune(leg, out);
+            self.want_key_frames(leg, |_, _| true);
             return self.tell_state(leg, None, out);
         };
         let has_news = !std::mem::replace(&mut seat.signalled, signalled) && signalled;
         let before = std::mem::replace(&mut seat.who, who);
         let who = &seat.who;
         let barred = who.receive_only;
-        if let Some(Talker { claim, .. }) = self.talker.as_mut().filter(|it| it.claim.leg == leg) {
+        if let Some(Talker { claim, .. }) = self.talkers.iter_mut().find(|it| it.claim.leg == leg) {
             claim.rank = Rank::of(who, claim.asked);
             self.news |= who.urgency != before.urgency || who.alias != before.alias;
             if barred {
-                self.revoke(now, RevokeCause::NoPermission, Duration::ZERO, out);
+                self.revoke(now, leg, RevokeCause::NoPermission, Duration::ZERO, out);
             }
         } else if let Some((_, waiting)) = self.queue.find(leg) {
             let rank = Rank::of(who, waiting.claim.asked);
@@ -57,9 +61,10 @@ impl Floor {
                 }
             }
         }
+        self.tune(leg, out);
         // As plain RTP it could be told nothing.
         if has_news && self.talker_is(leg) {
-            self.tell_talker(now, out);
+            self.tell_talker(now, leg, out);
         } else if has_news {
             self.tell_state(leg, None, out);
         }
@@ -67,6 +72,7 @@ impl Floor {
 
     /// Tells a listener how the floor stands, since its bearer may have failed before it said so.
     pub(crate) fn remind(&mut self, leg: LegId, out: &mut impl Outlet) {
+        self.want_key_frames(leg, |_, _| true);
         if !self.talker_is(leg) && self.queue.find(leg).is_none() {
             self.tell_state(leg, None, out);
         }
@@ -75,14 +81,14 @@ impl Floor {
     /// Takes a participant out. Follow with [`Self::settle`], once for all who leave together,
     /// so that none of them is granted the floor on its way out.
     pub(crate) fn unseat(&mut self, leg: LegId) -> Option<Standing> {
-        let seat = self.seats.remove(&leg)?;
-        let talker = self.talker.take_if(|talker| talker.claim.leg == leg);
-        self.news |= talker.is_some();
-        Some(Standing { seat, talker, waiting: self.queue.remove(leg), sequence: self.sequence })
+        let (talker, waiting) = (self.take_talker(leg), self.queue.remove(leg));
+        let (seat, choices) = (self.seats.remove(&leg)?, self.reception.take(leg));
+        Some(Standing { seat, talker, waiting, sequence: self.sequence, choices })
     }
 
     /// Seats a participant who comes from another floor, with its burst or its place in the queue.
-    /// Of two talkers the higher rank, else the earlier, goes on. Follow with [`Self::settle`].
+    /// Of too many talkers the higher ranks, else the earlier, go on.
+    /// Follow with [`Self::settle`].
     pub(crate) fn reseat(
         &mut self,
         now: Time,
@@ -96,27 +102,23 @@ impl Floor {
             self.sequence = from.sequence;
         }
         let cut_off = who.receive_only && from.talker.is_some();
-        let ended = if cut_off { Some(now) } else { from.seat.ended };
-        self.seats.insert(leg, Box::new(Seat { rogue: None, ended, ..*from.seat }));
+        let last_burst = if cut_off { Some((now, now)) } else { from.seat.last_burst };
+        self.seats.insert(leg, Box::new(Seat { rogue: None, last_burst, ..*from.seat }));
+        self.reception.bring(leg, from.choices);
+        self.want_key_frames(leg, |_, _| true);
         self.news = true;
         if let Some(waiting) = from.waiting {
             self.queue.insert(waiting.claim, waiting.preempting);
         }
-        let Some(mut winner) = from.talker else { return };
+        let Some(mut talker) = from.talker else { return };
         // One who may not talk here, as under a broadcast, must not unseat one who may.
         if cut_off {
-            return self.tell(leg, Says::Revoke(RevokeCause::Preempted), winner.claim.track(), out);
+            return self.tell(leg, Says::Revoke(RevokeCause::Preempted), talker.claim.track(), out);
         }
-        winner.claim.rank = Rank::of(who, winner.claim.asked);
-        if let Some(loser) = &mut self.talker {
-            // One who is being revoked would only take the other down with it.
-            let order = |talker: &Talker| (talker.revoked.is_some(), talker.claim.precedence());
-            if order(loser) <= order(&winner) {
-                std::mem::swap(loser, &mut winner);
-            }
-            // No grace: two talkers must never be heard at once.
-            self.revoke(now, RevokeCause::Preempted, Duration::ZERO, out);
-        }
-        self.talker = Some(winner);
+        talker.claim.rank = Rank::of(who, talker.claim.asked);
+        talker.key_frames.want();
+        self.talkers.push(Talker { announced: false, overriding: false, ..talker });
+        self.reception.stale = true;
+        self.cut_excess(now, out);
     }
 }

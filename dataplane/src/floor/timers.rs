@@ -34,17 +34,18 @@ impl Repeat {
 impl Floor {
     /// When [`Self::expire`] next has work.
     pub(crate) fn deadline(&self) -> Option<Time> {
-        let talker = self.talker.as_ref().and_then(|talker| {
+        let talkers = self.talkers.iter().map(|talker| {
             earliest([
                 talker.silent_at,
                 talker.stop_at,
                 talker.alone_at,
+                talker.key_frames.deadline(),
                 talker.granted_repeat.map(|repeat| repeat.at),
                 talker.revoked.map(|revoked| revoked.cut_at.min(revoked.repeat_at)),
             ])
         });
         earliest([
-            talker,
+            earliest(talkers),
             self.idle_repeat.map(|repeat| repeat.at),
             self.inactive_at,
             self.rogue_timers.front().map(|(at, _)| *at),
@@ -53,9 +54,14 @@ impl Floor {
 
     /// Acts on every timer that has run out.
     pub(crate) fn expire(&mut self, now: Time, out: &mut impl Outlet) {
-        self.expire_talker(now, out);
+        // From the last, since each may go.
+        for at in (0..self.talkers.len()).rev() {
+            let leg = self.talkers[at].claim.leg;
+            self.expire_talker(now, at, out);
+            self.expire_unwatched(now, leg, out);
+        }
         if Repeat::fire(&mut self.idle_repeat, now, self.policy.idle_repeat) {
-            self.announce(out);
+            self.announce_idle(out);
         }
         if self.inactive_at.take_if(|at| *at <= now).is_some() {
             out.report(Report::Inactive);
@@ -71,20 +77,21 @@ impl Floor {
         self.settle(now, out);
     }
 
-    fn expire_talker(&mut self, now: Time, out: &mut impl Outlet) {
-        let Some(talker) = &mut self.talker else { return };
+    fn expire_talker(&mut self, now: Time, at: usize, out: &mut impl Outlet) {
+        let talker = &mut self.talkers[at];
+        let leg = talker.claim.leg;
         let over = |timer: Option<Time>| timer.is_some_and(|at| at <= now);
         if over(talker.silent_at) || over(talker.revoked.map(|revoked| revoked.cut_at)) {
-            self.end_burst(now);
+            self.end_burst(now, leg);
         } else if over(talker.stop_at) {
-            self.revoke(now, RevokeCause::TooLong, self.policy.grace, out);
+            self.revoke(now, leg, RevokeCause::TooLong, self.policy.grace, out);
         } else if over(talker.alone_at) {
-            self.revoke(now, RevokeCause::Alone, self.policy.grace, out);
+            self.revoke(now, leg, RevokeCause::Alone, self.policy.grace, out);
         } else if let Some(revoked) = talker.revoked.as_mut().filter(|it| it.repeat_at <= now) {
             revoked.repeat_at = now + self.policy.revoke_repeat;
-            self.tell_talker(now, out);
+            self.tell_talker(now, leg, out);
         } else if Repeat::fire(&mut talker.granted_repeat, now, self.policy.granted_repeat) {
-            self.tell_talker(now, out);
+            self.tell_talker(now, leg, out);
         }
     }
 }

@@ -9,6 +9,9 @@ const NAME: [u8; 4] = *b"MCMC";
 /// The name in early Release 13, which also gave the group ID the number 3. Read, never sent.
 const OLD_NAME: [u8; 4] = *b"MCCP";
 
+/// The name in MCVideo (TS 24.581 clause 9.3).
+const VIDEO_NAME: [u8; 4] = *b"MCV3";
+
 const SUBCHANNEL: u8 = 0;
 const TMGI: u8 = 1;
 const GROUP_ID: u8 = 2;
@@ -169,7 +172,7 @@ impl<'a> Message<'a> {
             }
             _ => packet.parts().map(|(ssrc, name, body)| (Some(ssrc), name, body))?,
         };
-        if name != NAME && name != OLD_NAME {
+        if ![NAME, OLD_NAME, VIDEO_NAME].contains(&name) {
             return Err(Error::OtherProtocol);
         }
         let (kind, needed): (_, &[u8]) = match packet.subtype {
@@ -197,6 +200,11 @@ impl<'a> Message<'a> {
 /// The messages of one datagram, walked as [`floor::messages`](super::floor::messages) does.
 pub fn messages(datagram: &[u8]) -> impl Iterator<Item = Result<Message<'_>, Error>> {
     app::packets(datagram).map(|packet| Message::read(packet?))
+}
+
+/// Gives a message that has an SSRC the name that it has on a bearer for video.
+pub(crate) fn name_for_video(message: &mut [u8]) {
+    message.iter_mut().skip(8).zip(VIDEO_NAME).for_each(|(octet, letter)| *octet = letter);
 }
 
 /// Appends one message. A value that does not fit its field is left out.

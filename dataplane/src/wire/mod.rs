@@ -1,12 +1,16 @@
-//! Wire formats: what a datagram is, and the control messages of 3GPP TS 24.380.
+//! Wire formats: what a datagram is, and the control messages of 3GPP TS 24.380 and
+//! TS 24.581.
 //!
 //! Decoding borrows from the datagram and never allocates. Encoding appends to a caller's buffer.
 
+pub mod amr;
 pub mod app;
 mod demux;
+pub mod feedback;
 pub mod floor;
 pub mod mbms;
 mod plmn;
+pub mod video;
 
 use std::fmt;
 

@@ -26,6 +26,12 @@ pub enum Floor {
     Idle,
     /// Somebody else talks.
     Taken(Talker),
+    /// One of several talkers has finished. It has no user if it overrode another in a dual floor.
+    #[non_exhaustive]
+    Finished {
+        /// Their MC service ID.
+        user: Option<String>,
+    },
     /// This leg may talk.
     #[non_exhaustive]
     Granted {
@@ -110,13 +116,15 @@ enum State {
 pub(super) struct Participant {
     ssrc: Ssrc,
     state: State,
+    /// Its grant was the overriding half of a dual floor.
+    overrides: bool,
     /// The Idle or Taken that was reported last.
     shown: Option<Floor>,
 }
 
 impl Participant {
     pub(super) fn new(ssrc: Ssrc) -> Self {
-        Self { ssrc, state: State::Listening, shown: None }
+        Self { ssrc, state: State::Listening, overrides: false, shown: None }
     }
 
     pub(super) fn holds_floor(&self) -> bool {
@@ -167,13 +175,25 @@ impl Participant {
         }
         let waiting = self.is_pressed() && !self.holds_floor();
         let cause = message.cause().unwrap_or_default();
+        let is_dual = message.indicator().is_some_and(|it| it.contains(Indicator::DUAL_FLOOR));
+        let is_listed = || message.ssrcs().is_some_and(|all| all.iter().any(|it| it == self.ssrc));
         match (message.kind, self.state) {
+            (Kind::ReleaseMultiTalker, _) | (Kind::Idle, _)
+                if is_dual || message.kind != Kind::Idle =>
+            {
+                self.shown = None;
+                out.report(Floor::Finished { user: message.user_id().map(Into::into) });
+            }
+            // Another talks beside it.
+            (Kind::Taken, State::Talking) if is_dual || self.overrides || is_listed() => {
+                out.report(Floor::Taken(Talker::of(message)));
+            }
             (Kind::Idle, _) => self.show(Floor::Idle, out),
             (Kind::Taken, _) if message.audio_ssrc() != Some(self.ssrc) => {
                 self.show(Floor::Taken(Talker::of(message)), out);
             }
             (Kind::Granted, _) if waiting => {
-                (self.state, self.shown) = (State::Talking, None);
+                (self.state, self.overrides, self.shown) = (State::Talking, is_dual, None);
                 let seconds = message.duration().filter(|seconds| (1..u16::MAX).contains(seconds));
                 out.report(Floor::Granted {
                     limit: seconds.map(|it| Duration::from_secs(it.into())),

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use mcx_control::model::ListeningStatus;
+use mcx_control::model::Service;
 use mcx_control::{Event, GroupId, Tmgi};
 use mcx_dataplane::LegId;
 use mcx_dataplane::wire::{Content, Ssrc, classify_protected, floor, mbms};
@@ -111,6 +112,11 @@ impl Receiver {
 
     pub(in crate::client) fn on_event(&mut self, now: Instant, event: &Event) {
         match event {
+            // It has no keys, and follows only speech.
+            Event::BearerAnnounced(it) if it.keyed || it.service != Service::Ptt => {
+                self.bearers.entry(it.tmgi).and_modify(Bearer::withdraw);
+                self.bearers.retain(|_, bearer| !bearer.is_gone());
+            }
             Event::BearerAnnounced(it)
                 if it.address.is_multicast()
                     && (self.bearers.len() < MOST_BEARERS

@@ -64,6 +64,8 @@ struct Burst {
     call: Call,
     visitors: Call,
     is_urgent: bool,
+    /// Packets in each frame time. Here, each is a frame of its own.
+    packets: u32,
     first_due: Duration,
     forget_at: Duration,
     sent: u32,
@@ -83,7 +85,7 @@ impl Burst {
     }
 
     fn due(&self, frame: Frame) -> Duration {
-        self.first_due + FRAME_TIME * frame.index
+        self.first_due + FRAME_TIME * (frame.index / self.packets)
     }
 }
 
@@ -136,12 +138,12 @@ impl Ledger {
 
     /// A turn is owed to its listeners from the key press on, whether or not it is granted.
     pub(super) fn expect(&mut self, turn: &Turn) {
-        self.counts.expected += u64::from(turn.frames) * turn.listeners();
+        self.counts.expected += u64::from(turn.frames) * turn.copies();
     }
 
     /// Lets off all but the first `spoken` frames of a turn that was rightly cut short.
     pub(super) fn excuse(&mut self, turn: &Turn, spoken: u32) {
-        self.counts.expected -= u64::from(turn.frames - spoken) * turn.listeners();
+        self.counts.expected -= u64::from(turn.frames - spoken) * turn.copies();
     }
 
     pub(super) fn open(&mut self, turn: &Turn, first_due: Duration, now: Duration) -> BurstId {
@@ -153,6 +155,7 @@ impl Ledger {
             call: turn.call.clone(),
             visitors: turn.visitors.clone(),
             is_urgent: turn.manner == Manner::Urgent,
+            packets: turn.traffic.packets,
             first_due,
             forget_at: now + FRAME_TIME * turn.frames + MEMORY,
             sent: 0,

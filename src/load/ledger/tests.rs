@@ -1,4 +1,5 @@
 use super::*;
+use crate::load::Traffic;
 
 fn turn(visitors: &[RadioId]) -> Turn {
     let (call, visitors) = (Call::from([0, 1, 2].map(RadioId)), visitors.into());
@@ -9,6 +10,7 @@ fn turn(visitors: &[RadioId]) -> Turn {
         visitors,
         frames: 3,
         manner: Manner::Punctual,
+        traffic: Traffic::SPEECH,
     }
 }
 
@@ -20,7 +22,7 @@ fn judge(heard: &[(u32, u32)]) -> Ledger {
     let burst = ledger.open(&turn, Duration::ZERO, Duration::ZERO);
     (0..3).for_each(|_| ledger.sent(burst));
     for &(listener, index) in heard {
-        let packet = Frame { talker, serial: index, burst, index }.encode();
+        let packet = Frame { talker, serial: index, burst, index }.encode(73);
         ledger.hear(RadioId(listener), &packet, Duration::from_millis(41));
     }
     ledger
@@ -79,7 +81,7 @@ fn a_visitor_is_owed_frames_only_while_it_is_surely_in_the_call() {
     for (presence, index) in states.into_iter().zip(0..) {
         ledger.set_presence(visitor, presence);
         ledger.sent(burst);
-        let packet = Frame { talker: RadioId(0), serial: index, burst, index }.encode();
+        let packet = Frame { talker: RadioId(0), serial: index, burst, index }.encode(73);
         ledger.hear(visitor, &packet, ms(7) + FRAME_TIME * index);
     }
     assert_eq!(ledger.counts, Counts { expected: 1, cross_talk: 1, ..delivered(1) });

@@ -15,10 +15,13 @@ fn a_burst_is_granted_announced_and_released() {
     assert_eq!([granted.audio_ssrc(), taken.audio_ssrc()], [Some(Ssrc(101)); 2]);
     assert_eq!(taken.indicator(), Some(Indicator::NORMAL | Indicator::QUEUEING));
     let sequence = taken.sequence().unwrap();
-    assert_eq!(call.media(1), Verdict::Forward);
+    assert!(call.media(1).is_forward());
     assert_eq!(call.release(1), "*:idle");
     assert_eq!(call.message(0).sequence(), Some(sequence + 1));
-    assert_eq!(call.post.reports[1..], [Report::Taken(LegId(1), Urgency::Normal), Report::Idle]);
+    assert_eq!(
+        call.post.reports[1..],
+        [Report::Taken { leg: LegId(1), urgency: Urgency::Normal, sole: true }, Report::Idle]
+    );
 }
 
 #[test]
@@ -66,7 +69,7 @@ fn acks_and_a_servers_messages_draw_no_answer() {
         assert!(!call.input(2, kind, false, &[]));
     }
     assert!(!call.input(9, Kind::Request, false, &[]));
-    assert_eq!((call.heard(), call.media(1)), (String::new(), Verdict::Forward));
+    assert_eq!((call.heard(), call.media(1).is_forward()), (String::new(), true));
 }
 
 #[test]
@@ -121,7 +124,7 @@ fn a_request_gets_at_most_its_members_priority() {
 fn a_preempted_talker_is_heard_until_it_releases() {
     let mut call = Bench::taken(Policy::default(), &[0, 200, 255]);
     assert_eq!(call.request(2), "1:revoke(4) 2:queued(1)");
-    assert_eq!(call.media(1), Verdict::Forward);
+    assert!(call.media(1).is_forward());
     assert_eq!(call.release(1), "2:granted *:taken(2)");
     assert_eq!(call.request(3), "3:queued(1)", "both are above the threshold");
 }
@@ -209,6 +212,6 @@ fn a_full_duplex_call_forwards_everybody_and_says_nothing() {
     let mut call = Bench::with(Policy { full_duplex: true, ..Policy::default() }, &[0, 0]);
     assert_eq!(call.seat(3, Participant { receive_only: true, ..member(3) }), "");
     assert!(!call.input(1, Kind::Request, false, &[]));
-    assert_eq!([1, 2, 3].map(|leg| call.media(leg) == Verdict::Forward), [true, true, false]);
+    assert_eq!([1, 2, 3].map(|leg| call.media(leg).is_forward()), [true, true, false]);
     assert_eq!((call.heard(), call.floor.deadline()), (String::new(), None));
 }

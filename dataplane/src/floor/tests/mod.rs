@@ -6,11 +6,14 @@
 mod arbitration;
 mod properties;
 mod seating;
+mod several;
 mod timers;
+mod video;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Floor, Notice, Outlet, Participant, Policy, Report, Urgency, Verdict};
+use super::{Circle, Floor, Notice, Outlet, Participant, Policy, Report, Urgency, Verdict};
 use crate::ids::LegId;
 use crate::time::Time;
 use crate::wire::Ssrc;
@@ -22,12 +25,16 @@ const MS: Duration = Duration::from_millis(1);
 enum To {
     Leg(u64),
     AllBut(Option<u64>),
+    Circle(Circle),
 }
 
 #[derive(Default)]
 struct Post {
     sent: Vec<(Time, To, Vec<u8>)>,
     reports: Vec<Report>,
+    tuned: BTreeMap<u64, Option<Vec<u64>>>,
+    /// When in milliseconds, and of whom.
+    key_frames: Vec<(u64, u64)>,
     now: Time,
 }
 
@@ -44,8 +51,22 @@ impl Outlet for Post {
         self.send(To::Leg(to.0), notice);
     }
 
-    fn announce(&mut self, except: Option<LegId>, notice: Notice<'_>) {
-        self.send(To::AllBut(except.map(|leg| leg.0)), notice);
+    fn announce(&mut self, except: Option<LegId>, circle: Circle, notice: Notice<'_>) {
+        let except = except.map(|leg| leg.0);
+        self.send(
+            if circle == Circle::All { To::AllBut(except) } else { To::Circle(circle) },
+            notice,
+        );
+    }
+
+    fn tune(&mut self, leg: LegId, only: Option<Vec<LegId>>) {
+        self.tuned.insert(leg.0, only.map(|legs| legs.iter().map(|it| it.0).collect()));
+    }
+
+    fn pause(&mut self, _: LegId, _: bool) {}
+
+    fn ask_for_key_frame(&mut self, transmitter: LegId, _: Ssrc) {
+        self.key_frames.push((self.now.0 / 1_000_000, transmitter.0));
     }
 
     fn report(&mut self, report: Report) {
@@ -58,7 +79,9 @@ fn decode(bytes: &[u8]) -> Message<'_> {
 }
 
 fn describe(message: &Message<'_>) -> String {
-    match message.kind {
+    let dual = message.indicator().is_some_and(|it| it.contains(floor::Indicator::DUAL_FLOOR));
+    let said = match message.kind {
+        Kind::ReleaseMultiTalker => format!("released({})", message.user_id().unwrap()),
         Kind::Taken => format!("taken({})", message.granted_party().unwrap()),
         Kind::Deny => format!("deny({})", message.cause().unwrap()),
         Kind::Revoke => format!("revoke({})", message.cause().unwrap()),
@@ -68,6 +91,13 @@ fn describe(message: &Message<'_>) -> String {
             None => "cancelled".into(),
         },
         kind => format!("{kind:?}").to_lowercase(),
+    };
+    said + if dual { "+G" } else { "" }
+}
+
+impl Verdict {
+    fn is_forward(self) -> bool {
+        matches!(self, Self::Forward(..))
     }
 }
 
@@ -111,8 +141,16 @@ impl Bench {
             if std::mem::replace(&mut since, at) != at {
                 words.push(format!("@{}", at.0 / 1_000_000));
             }
-            let to = if let To::Leg(leg) = to { leg.to_string() } else { "*".into() };
-            words.push(format!("{to}:{}", describe(&decode(&bytes))));
+            let to = match to {
+                To::Leg(leg) => leg.to_string(),
+                To::AllBut(_) => "*".into(),
+                To::Circle(circle) => format!("{circle:?}"),
+            };
+            let said = match floor::messages(&bytes).next().unwrap() {
+                Ok(message) => describe(&message),
+                Err(_) => video::describe(&bytes),
+            };
+            words.push(format!("{to}:{said}"));
             self.last.push(bytes);
         }
         words.join(" ")
@@ -166,8 +204,8 @@ impl Bench {
     }
 
     fn media(&mut self, leg: u64) -> Verdict {
-        let now = self.post.now;
-        self.floor.handle_media(now, now, LegId(leg), Ssrc(100 + leg as u32), &mut self.post)
+        let (now, ssrc) = (self.post.now, Some(Ssrc(100 + leg as u32)));
+        self.floor.handle_media(now, now, LegId(leg), ssrc, &mut self.post)
     }
 
     /// Wakes the floor only at its own deadlines, as a worker does.

@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use proptest::prelude::*;
 
 use super::*;
+use crate::floor::Override;
 
 const PRIORITIES: [u8; 6] = [0, 0, 0, 9, 200, 0];
 const TICK: u32 = 100;
@@ -67,7 +68,7 @@ impl World {
                 self.bench.input(leg, kind, false, &[]);
             }
             Flight::Media => {
-                assert_eq!(self.bench.media(leg) == Verdict::Forward, self.holder == Some(leg));
+                assert_eq!(self.bench.media(leg).is_forward(), self.holder == Some(leg));
             }
             Flight::Down(Kind::Granted) if *radio == Radio::Asking => *radio = Radio::Talking,
             // Radio 1 has a stuck key, and ignores Revoke.
@@ -153,5 +154,83 @@ proptest! {
         }
         world.bench.wait(20_000);
         prop_assert_eq!(world.bench.request(2), "2:granted *:taken(2)");
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Request,
+    Release,
+    Media,
+    Rejoin,
+    Wait,
+}
+
+/// Who holds the floor, as told by the messages alone.
+fn follow(holders: &mut Vec<u64>, bench: &mut Bench) {
+    for (_, to, bytes) in std::mem::take(&mut bench.post.sent) {
+        if let (To::Leg(leg), Kind::Granted) = (to, decode(&bytes).kind)
+            && !holders.contains(&leg)
+        {
+            holders.push(leg);
+        }
+    }
+    for report in std::mem::take(&mut bench.post.reports) {
+        match report {
+            Report::Released(leg) => holders.retain(|it| *it != leg.0),
+            Report::Taken { leg, sole: true, .. } => holders.retain(|it| *it == leg.0),
+            Report::Idle => holders.clear(),
+            _ => {}
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::testing::seeded())]
+
+    /// Requests and releases in any order stand for their loss, repetition and reordering.
+    #[test]
+    fn several_talkers_keep_to_the_limit_and_an_emergency_never_waits(
+        (max_talkers, on_override) in prop_oneof![
+            (2..5u8, Just(Override::Revoke)),
+            (Just(1), Just(Override::DualFloor)),
+            (Just(1), Just(Override::CutIn)),
+        ],
+        steps in prop::collection::vec(
+            (1..=6u64, prop::sample::select(&[Step::Request, Step::Request, Step::Release, Step::Media, Step::Rejoin, Step::Wait][..])),
+            1..120,
+        ),
+    ) {
+        let policy = Policy { max_talkers, on_override, stop_talking: Some(2000 * MS), ..Policy::default() };
+        let who = |leg| {
+            let (urgent, priority) = rank(leg);
+            let urgency = if urgent { Urgency::Emergency } else { Urgency::Normal };
+            Participant { priority, urgency, multi_talker: leg != 2, queueing: leg != 3, ..member(leg) }
+        };
+        let (mut bench, mut holders) = (Bench::with(policy, &[]), Vec::new());
+        (1..=6).for_each(|leg| drop(bench.seat(leg, who(leg))));
+        let limit = usize::from(max_talkers) + usize::from(on_override == Override::DualFloor);
+        for (leg, step) in steps {
+            match step {
+                Step::Request => drop(bench.input(leg, Kind::Request, false, &[])),
+                Step::Release => drop(bench.input(leg, Kind::Release, false, &[])),
+                Step::Media => prop_assert_eq!(bench.media(leg).is_forward(), holders.contains(&leg)),
+                Step::Wait => bench.advance(TICK),
+                Step::Rejoin => {
+                    bench.floor.unseat(LegId(leg));
+                    bench.floor.settle(bench.post.now, &mut bench.post);
+                    bench.floor.seat(bench.post.now, LegId(leg), who(leg), true, &mut bench.post);
+                }
+            }
+            follow(&mut holders, &mut bench);
+            let floor = &bench.floor;
+            prop_assert_eq!(&holders, &Vec::from_iter(floor.talkers.iter().map(|it| it.claim.leg.0)));
+            prop_assert!(holders.len() <= limit, "{holders:?}");
+            prop_assert!(!matches!((leg, step), (6, Step::Request)) || holders.contains(&6));
+            prop_assert!(floor.queue.claims().all(|claim| !floor.has_room(claim)), "room is left unused");
+            prop_assert!(floor.talkers.iter().filter(|it| it.overriding).count() < floor.talkers.len().max(1));
+        }
+        bench.advance(60_000);
+        prop_assert!(bench.floor.talkers.is_empty() && bench.floor.queue.head().is_none(), "stuck");
     }
 }

@@ -74,14 +74,14 @@ fn a_member_who_becomes_receive_only_loses_the_floor_or_its_place() {
     let barred = |leg| Participant { receive_only: true, ..member(leg) };
     assert_eq!(call.seat(2, barred(2)), "2:deny(5)");
     assert_eq!(call.seat(1, barred(1)), "1:revoke(3) *:idle");
-    assert_ne!(call.media(1), Verdict::Forward);
+    assert!(!call.media(1).is_forward());
 }
 
 #[test]
 fn plain_rtp_takes_the_floor_by_sending_and_gives_it_up_by_silence() {
     let mut call = Bench::new(&[0]);
     (2..=3).for_each(|leg| drop(call.seat_plain(leg, member(leg))));
-    assert_eq!([2, 3].map(|leg| call.media(leg)), [Verdict::Forward, Verdict::Refused]);
+    assert_eq!([2, 3].map(|leg| call.media(leg).is_forward()), [true, false]);
     assert_eq!(call.wait(4000), "*:taken(2) @4000 *:idle");
 }
 
@@ -92,7 +92,7 @@ fn plain_rtp_preempts_and_is_preempted_without_grace() {
     call.seat_plain(3, Participant { urgency: Urgency::Emergency, ..member(3) });
     call.media(2);
     assert_eq!(call.request(1), "*:taken(2) 1:granted *:taken(1)");
-    assert_eq!([2, 3].map(|leg| call.media(leg)), [Verdict::Refused, Verdict::Forward]);
+    assert_eq!([2, 3].map(|leg| call.media(leg).is_forward()), [false, true]);
     assert_eq!(call.heard(), "1:revoke(4) *:taken(3)");
 }
 
@@ -103,7 +103,7 @@ fn of_two_merged_talkers_the_earlier_goes_on_and_the_queue_comes_along() {
     let mut call = this_call();
     let heard = merge(&mut call, other_call(0), [8, 9].map(member));
     assert_eq!(heard, "1:revoke(4) *:taken(8) 9:queued(1)");
-    assert_eq!([1, 8].map(|leg| call.media(leg)), [Verdict::Late, Verdict::Forward]);
+    assert_eq!((call.media(1), call.media(8).is_forward()), (Verdict::Late, true));
 }
 
 #[test]

@@ -129,8 +129,8 @@ fn media_that_trails_a_release_is_no_offence_for_200_ms() {
     call.wait(100);
     call.release(1);
     let (now, before) = (call.post.now, Time::default() + 99 * MS);
-    let overtaken = call.floor.handle_media(now, before, LegId(1), Ssrc(101), &mut call.post);
-    assert_eq!(overtaken, Verdict::Forward);
+    let overtaken = call.floor.handle_media(now, before, LegId(1), Some(Ssrc(101)), &mut call.post);
+    assert!(overtaken.is_forward());
     call.wait(199);
     assert_eq!((call.media(1), call.wait(1)), (Verdict::Late, String::new()));
     assert_eq!((call.media(1), call.heard()), (Verdict::Refused, "1:revoke(3)".into()));

@@ -142,7 +142,7 @@ impl<'a> Field<'a> {
     }
 
     /// `None` for an unknown ID or a badly coded value; clause 8.1.4 has both skipped.
-    pub(super) fn read(id: u8, value: &'a [u8]) -> Option<Self> {
+    pub(in crate::wire) fn read(id: u8, value: &'a [u8]) -> Option<Self> {
         let pair = exactly::<2>(value);
         let number = pair.map(u16::from_be_bytes);
         Some(match id::current(id) {
@@ -192,7 +192,7 @@ impl<'a> Field<'a> {
     }
 
     /// Appends the value alone. `None` if some part of it is too long for its own length.
-    pub(super) fn write(&self, out: &mut Vec<u8>) -> Option<()> {
+    pub(in crate::wire) fn write(&self, out: &mut Vec<u8>) -> Option<()> {
         match *self {
             Self::Priority(octet) | Self::MessageType(octet) => out.extend([octet, 0]),
             Self::Duration(number)

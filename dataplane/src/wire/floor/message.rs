@@ -46,7 +46,7 @@ pub fn encode<'a>(
     }
 }
 
-fn measure(field: u8, declared: usize, rest: &[u8]) -> usize {
+pub(in crate::wire) fn measure(field: u8, declared: usize, rest: &[u8]) -> usize {
     match id::current(field) {
         id::TRACK_INFO => TrackInfo::measure(declared, rest),
         _ => declared,

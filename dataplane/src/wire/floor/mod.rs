@@ -23,5 +23,6 @@ pub use codes::{CancelResult, DenyCause, Indicator, Kind, Purpose, RevokeCause, 
 pub use field::{Field, NOT_QUEUED, POSITION_UNKNOWN};
 pub use list::{List, LocationList, SsrcList, UriList};
 pub use location::Location;
+pub(super) use message::measure;
 pub use message::{Message, encode, messages};
 pub use track_info::TrackInfo;

@@ -1,0 +1,240 @@
+//! Short data messages, which are kept for those who are not connected, and their reports.
+
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use crate::event::Event;
+use crate::facts::{Record, all_keys};
+use crate::ids::{MessageId, UserId};
+use crate::model::{Disposition, Message, Page, Paging, Permission, Receipt, Service, check_text};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+const LARGEST: usize = 8 << 10;
+const DAY_S: u32 = 86_400;
+/// The most messages of one sender that are kept.
+const MOST_MESSAGES: usize = 1024;
+/// And the most copies that wait for one recipient, or are kept for all. Each takes about 150 bytes.
+const MOST_PENDING: usize = 2048;
+const MOST_COPIES: usize = 1_000_000;
+
+impl Transaction<'_> {
+    pub(crate) fn send_message(&mut self, message: &Message) -> Result<Message> {
+        let from = self.subject(message.from.as_ref(), "from")?;
+        self.require_of(&from, Permission::SendData)?;
+        check(message)?;
+        let recipients = self.recipients(message, &from)?;
+        self.make_room_for_message(&from, recipients.len())?;
+        let id = MessageId(self.next_serial());
+        let (lifetime_s, sent) = (message.lifetime_s.or(Some(DAY_S)), Some(self.now));
+        let message =
+            Message { id: Some(id), from: Some(from), lifetime_s, sent, ..message.clone() };
+        self.set(Record::Message(id, Some(Arc::new(message.clone()))));
+        for user in &recipients {
+            self.set(Record::Receipt((id, user.clone()), Some(Disposition::Pending)));
+            // One radio that never reports must not stop a whole group's messages.
+            if self.facts.index.pending.count(user) > MOST_PENDING
+                && let Some(&oldest) = { self.facts.index.pending.of(user).next() }
+            {
+                self.note_receipt(oldest, user, Disposition::Undelivered);
+            }
+        }
+        self.tell(recipients, Event::Message(Box::new(message.clone())));
+        self.created = true;
+        Ok(message)
+    }
+
+    fn recipients(&self, message: &Message, from: &UserId) -> Result<Vec<UserId>> {
+        match (&message.to, &message.group) {
+            (Some(to), None) => self.facts.user(to).map(|_| vec![to.clone()]),
+            (None, Some(group)) => {
+                let offers = self.facts.configuration(group)?.services.contains(Service::Data);
+                require!(offers, ServiceDisabled, "{group} does not offer data");
+                require!(
+                    self.facts.affiliated(group, from).contains(Service::Data),
+                    NotAffiliated,
+                    "{from} is not affiliated to {group} for data"
+                );
+                let may_send = self.facts.standing(group, from).is_none_or(|it| !it.receive_only);
+                require!(may_send, NotPermitted, "{from} may only receive in {group}");
+                let merged = self.facts.merged(group);
+                let is_merged = self.facts.affiliated(merged, from).contains(Service::Data);
+                let all = self.facts.affiliates(
+                    if is_merged { merged } else { group },
+                    all_keys(),
+                    usize::MAX,
+                );
+                let others =
+                    all.into_iter().filter(|(user, it)| it.contains(Service::Data) && user != from);
+                Ok(others.map(|(user, _)| user).collect())
+            }
+            _ => Err(refusal!(Invalid, "name either `to` or `group`")),
+        }
+    }
+
+    /// A message that no recipient waits for any more gives way to a new one of its sender.
+    fn make_room_for_message(&mut self, from: &UserId, copies: usize) -> Result {
+        let is_full = |work: &Self| {
+            work.facts.index.messages.count(from) >= MOST_MESSAGES
+                || work.facts.index.copies + copies > MOST_COPIES
+        };
+        while is_full(self) {
+            let is_done = |id: &&MessageId| {
+                self.facts
+                    .receipts
+                    .rows
+                    .range(id, all_keys())
+                    .all(|it| *it.1 != Disposition::Pending)
+            };
+            let oldest = self.facts.index.messages.of(from).find(is_done).copied();
+            self.forget_message(oldest.ok_or_else(|| {
+                refusal!(
+                    NoCapacity,
+                    "too many messages wait: a sender may have {MOST_MESSAGES}, and all together \
+                     {MOST_COPIES} recipients. Withdraw some, or give them a shorter `lifetime_s`"
+                )
+            })?);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn report_on_message(
+        &mut self,
+        id: &MessageId,
+        user: &UserId,
+        receipt: &Receipt,
+    ) -> Result<Receipt> {
+        self.require_self(user)?;
+        let before = self.facts.receipts.get(id, user).copied();
+        let before =
+            before.ok_or_else(|| refusal!(NotFound, "there is no message {id} for {user}"))?;
+        require!(receipt.status != Disposition::Pending, Invalid, "a report cannot be `pending`");
+        // Reports may cross, and one that was read stays so.
+        let status = before.max(receipt.status);
+        self.note_receipt(*id, user, status);
+        Ok(Receipt { user: Some(user.clone()), status })
+    }
+
+    fn note_receipt(&mut self, id: MessageId, user: &UserId, status: Disposition) {
+        let sender =
+            self.facts.messages.get(&id).filter(|it| it.reports).and_then(|it| it.from.clone());
+        if self.set(Record::Receipt((id, user.clone()), Some(status)))
+            && let Some(sender) = sender
+        {
+            self.tell_user(
+                &sender,
+                Event::MessageReport { message: id, user: user.clone(), status },
+            );
+        }
+    }
+
+    pub(crate) fn expire_message(&mut self, id: MessageId) {
+        let pending = self
+            .facts
+            .receipts
+            .rows
+            .range(&id, all_keys())
+            .filter(|it| *it.1 == Disposition::Pending);
+        let users = Vec::from_iter(pending.map(|it| it.0.clone()));
+        let sender =
+            self.facts.messages.get(&id).filter(|it| it.reports).and_then(|it| it.from.clone());
+        if let Some(sender) = sender.filter(|_| !users.is_empty()) {
+            self.tell_user(&sender, Event::MessageExpired { message: id, users });
+        }
+        self.forget_message(id);
+    }
+
+    fn forget_message(&mut self, id: MessageId) {
+        for user in self.facts.receipts.rows.list(&id) {
+            self.set(Record::Receipt((id, user), None));
+        }
+        self.set(Record::Message(id, None));
+    }
+
+    /// So that a later user of the same name gets none of them.
+    pub(crate) fn forget_messages_of(&mut self, user: &UserId) {
+        self.facts.index.messages.list(user).into_iter().for_each(|id| self.forget_message(id));
+        for id in self.facts.receipts.columns.list(user) {
+            self.set(Record::Receipt((id, user.clone()), None));
+        }
+    }
+
+    pub(crate) fn withdraw_message(&mut self, id: &MessageId) -> Result {
+        self.own_message(id).map(|()| self.forget_message(*id))
+    }
+
+    fn own_message(&mut self, id: &MessageId) -> Result {
+        let is_own = self.get_message(id)?.from.is_some_and(|from| self.speaks_for(&from));
+        require!(is_own, NotPermitted, "only the sender of message {id} may do this");
+        Ok(())
+    }
+
+    /// To others than its sender and its recipients, it does not exist.
+    pub(crate) fn get_message(&mut self, id: &MessageId) -> Result<Message> {
+        let concerns = |message: &&Arc<Message>| {
+            let is_party =
+                |user| message.from.as_ref() == Some(user) || self.facts.receipts.has(id, user);
+            self.actor.as_ref().is_none_or(is_party)
+        };
+        let message = self.facts.messages.get(id).filter(concerns);
+        message
+            .map(|it| Message::clone(it))
+            .ok_or_else(|| refusal!(NotFound, "there is no message {id}"))
+    }
+
+    pub(crate) fn list_receipts(
+        &mut self,
+        id: &MessageId,
+        paging: &Paging,
+    ) -> Result<Page<Receipt>> {
+        self.own_message(id)?;
+        let rows = self.facts.receipts.rows.range(id, paging.range()?);
+        paging.page(
+            rows.map(|(user, &status)| (user, [Receipt { user: Some(user.clone()), status }])),
+        )
+    }
+
+    pub(crate) fn list_pending_messages(
+        &mut self,
+        user: &UserId,
+        paging: &Paging,
+    ) -> Result<Page<Message>> {
+        self.require_self(user)?;
+        let ids = self.facts.index.pending.range(user, paging.range()?);
+        paging.page(
+            ids.map(|(id, ())| (id, self.facts.messages.get(id).map(|it| Message::clone(it)))),
+        )
+    }
+
+    /// What a client that has just connected is told.
+    pub(crate) fn messages_for(&self, user: &UserId) -> impl Iterator<Item = Event> {
+        let pending =
+            self.facts.index.pending.of(user).filter_map(|id| self.facts.messages.get(id));
+        pending.map(|message| Event::Message(Box::new(Message::clone(message))))
+    }
+}
+
+fn check(message: &Message) -> Result {
+    let size = match (&message.text, &message.data) {
+        (Some(text), None) => text.len(),
+        (None, Some(data)) => BASE64_STANDARD
+            .decode(data)
+            .map_err(|why| refusal!(Invalid, "`data` is not base64: {why}"))?
+            .len(),
+        _ => return Err(refusal!(Invalid, "give either `text` or `data`")),
+    };
+    require!(
+        size <= LARGEST,
+        TooLarge,
+        "a message holds at most {LARGEST} bytes, and this has {size}"
+    );
+    let lifetime = message.lifetime_s.unwrap_or(DAY_S);
+    require!(
+        (1..=7 * DAY_S).contains(&lifetime),
+        Invalid,
+        "`lifetime_s` is from 1 to {}",
+        7 * DAY_S
+    );
+    check_text("conversation", message.conversation.as_deref())
+}

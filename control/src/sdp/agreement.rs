@@ -1,0 +1,153 @@
+//! What the router agrees to in an offer.
+
+use std::net::{IpAddr, SocketAddr};
+
+use mcx_dataplane::wire::Ssrc;
+
+use super::media;
+use super::offer::{Line, Offer, parameters};
+use crate::model::{Format, Service};
+use crate::refusal::{Result, refusal};
+
+/// What an offer meets. Pairs are for the main stream, and the audio of video.
+pub(crate) struct Setting {
+    pub(crate) service: Service,
+    /// Those of the call.
+    pub(crate) formats: [Option<Format>; 2],
+    /// It stands in for every address in the offer.
+    pub(crate) public_address: Option<IpAddr>,
+}
+
+/// An audio or video line that is served.
+pub(crate) struct Stream<'a> {
+    pub(super) line: &'a Line<'a>,
+    /// It is unspecified in the old way of putting a call on hold (RFC 3264 section 8.4).
+    pub(crate) address: SocketAddr,
+    pub(crate) format: Format,
+    pub(crate) sends: bool,
+    pub(crate) receives: bool,
+}
+
+/// The floor or transmission control line.
+pub(crate) struct Control<'a> {
+    pub(super) line: &'a Line<'a>,
+    pub(crate) address: SocketAddr,
+}
+
+pub(crate) struct Agreement<'a> {
+    pub(super) offer: &'a Offer<'a>,
+    pub(super) service: Service,
+    pub(crate) main: Stream<'a>,
+    pub(crate) audio: Option<Stream<'a>>,
+    pub(crate) control: Option<Control<'a>>,
+}
+
+impl Service {
+    pub(super) fn sdp_names(self) -> (&'static str, &'static str) {
+        if self == Self::Video { ("video", "MCVideo") } else { ("audio", "MCPTT") }
+    }
+}
+
+impl<'a> Agreement<'a> {
+    /// The first line of each kind that can be served is.
+    pub(crate) fn on(offer: &'a Offer<'a>, setting: &Setting) -> Result<Self> {
+        if setting.service == Service::Data {
+            return Err(refusal!(
+                NotAcceptable,
+                "a data leg takes no offer, as there is no MSRP: give `media`"
+            ));
+        }
+        let address = |line: &Line<'_>| {
+            let own = offer.address(line);
+            let public =
+                setting.public_address.filter(|_| !own.as_ref().is_ok_and(IpAddr::is_unspecified));
+            public.map_or(own, Ok).map(|ip| SocketAddr::new(ip, line.port))
+        };
+        let stream = |kind: &str, call: &Option<Format>| {
+            let serve = |line: &'a Line<'a>| {
+                let (address, (sends, receives)) = (address(line)?, offer.direction(line));
+                let format = media::choose(offer, line, call.as_ref())?;
+                Ok(Stream {
+                    line,
+                    address,
+                    format,
+                    sends,
+                    receives: receives && !address.ip().is_unspecified(),
+                })
+            };
+            let outcomes =
+                offer.lines.iter().filter(|line| line.is(kind) && line.port != 0).map(serve);
+            outcomes.reduce(|first: std::result::Result<_, String>, next| {
+                first.or_else(|why| next.map_err(|_| why))
+            })
+        };
+        let (kind, name) = setting.service.sdp_names();
+        let main = stream(kind, &setting.formats[0])
+            .ok_or_else(|| refusal!(NotAcceptable, "the offer has no `m={kind}` line with a port"))?
+            .map_err(|why| refusal!(NotAcceptable, "the offer's {kind} cannot be served: {why}"))?;
+        let is_video = setting.service == Service::Video;
+        let audio = is_video.then(|| stream("audio", &setting.formats[1])?.ok()).flatten();
+        let mut controls = offer.lines.iter().filter(|line| line.controls(name) && line.port != 0);
+        let control =
+            controls.find_map(|line| Some(Control { line, address: address(line).ok()? }));
+        Ok(Self { offer, service: setting.service, main, audio, control })
+    }
+
+    /// The value of a parameter of the control line, which is empty for a flag.
+    pub(crate) fn parameter(&self, wanted: &str) -> Option<&'a str> {
+        let attributes = &self.control.as_ref()?.line.attributes;
+        let mut all = attributes.of_format("fmtp", self.service.sdp_names().1).flat_map(parameters);
+        all.find(|it| it.0.eq_ignore_ascii_case(wanted)).map(|it| it.1)
+    }
+
+    pub(crate) fn has(&self, parameter: &str) -> bool {
+        self.parameter(parameter).is_some()
+    }
+
+    /// Some clients write 0 for a priority that they cannot express, and that caps nothing.
+    pub(crate) fn max_priority(&self) -> Option<u8> {
+        let offered: u64 = self.parameter("mc_priority")?.parse().ok()?;
+        (offered > 0).then(|| offered.try_into().unwrap_or(u8::MAX))
+    }
+
+    pub(super) fn ssrc_parameter(&self) -> &'static str {
+        if self.service == Service::Video { "mc_transmission_ssrc" } else { "mc_floor_ssrc" }
+    }
+
+    pub(crate) fn floor_ssrc(&self) -> Option<Ssrc> {
+        self.parameter(self.ssrc_parameter())?.parse().ok().map(Ssrc)
+    }
+
+    /// Where the main stream's RTCP is: with it, where `a=rtcp` says, or one port up if that is free.
+    pub(crate) fn rtcp(&self, keep_address: bool) -> Option<SocketAddr> {
+        let (attributes, rtp) = (&self.main.line.attributes, self.main.address);
+        if attributes.get("rtcp-mux").is_some() {
+            return Some(rtp);
+        }
+        let mut words = attributes.get("rtcp").unwrap_or_default().split_whitespace();
+        let port = words.next().and_then(|port| port.parse().ok()).or(rtp.port().checked_add(1))?;
+        let ip = words.nth(2).and_then(|ip| ip.parse().ok()).filter(|_| !keep_address);
+        let address = SocketAddr::new(ip.unwrap_or(rtp.ip()), port);
+        let taken =
+            [self.control.as_ref().map(|it| it.address), self.audio.as_ref().map(|it| it.address)];
+        (port != 0 && !taken.contains(&Some(address))).then_some(address)
+    }
+
+    /// Whether it takes FIR, and no PLI.
+    pub(crate) fn needs_fir(&self) -> bool {
+        self.main.feedback().eq(["ccm fir"])
+    }
+}
+
+impl Stream<'_> {
+    /// The kinds of feedback that it offers and the router relays.
+    pub(super) fn feedback(&self) -> impl Iterator<Item = &'static str> {
+        ["nack pli", "ccm fir"].into_iter().filter(|kind| {
+            let number = self.format.payload_type.to_string();
+            self.line
+                .attributes
+                .of_format("rtcp-fb", &number)
+                .any(|it| it.eq_ignore_ascii_case(kind))
+        })
+    }
+}

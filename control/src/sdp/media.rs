@@ -1,0 +1,80 @@
+//! Picks the one format of an audio or video line that a leg is to use.
+
+use super::offer::{Line, Offer, parameters};
+use crate::model::Format;
+
+/// The payload types of RFC 3551 that need no `rtpmap`.
+const STATIC: [(&str, &str); 5] = [
+    ("0", "PCMU/8000"),
+    ("3", "GSM/8000"),
+    ("8", "PCMA/8000"),
+    ("9", "G722/8000"),
+    ("18", "G729/8000"),
+];
+/// These only go beside a codec.
+const AUXILIARY: [&str; 6] = ["telephone-event", "CN", "red", "rtx", "ulpfec", "flexfec-03"];
+
+impl Line<'_> {
+    pub(super) fn rtpmap<'a>(&'a self, number: &str) -> Option<&'a str> {
+        let fixed = || STATIC.iter().find(|it| it.0 == number).map(|it| it.1);
+        self.attributes.of_format("rtpmap", number).next().or_else(fixed)
+    }
+
+    fn format(&self, number: &str, protected: bool) -> Option<Format> {
+        let mut parts = self.rtpmap(number)?.split('/').map(str::trim);
+        let mut format = Format::new(parts.next()?, number.parse().ok()?);
+        (format.clock_rate, format.protected) = (Some(parts.next()?.parse().ok()?), protected);
+        let parameter = |wanted: &str| {
+            let mut all = self.attributes.of_format("fmtp", number).flat_map(parameters);
+            all.find(|it| it.0.eq_ignore_ascii_case(wanted)).map(|it| it.1)
+        };
+        if format.is("AMR-WB") {
+            // These change the payload in ways that are not converted.
+            let is_plain =
+                ["crc", "robust-sorting"].into_iter().all(|it| parameter(it) != Some("1"))
+                    && parameter("interleaving").is_none()
+                    && parts.next().is_none_or(|channels| channels == "1");
+            format.octet_align =
+                is_plain.then(|| matches!(parameter("octet-align"), Some("1" | "")))?;
+        } else if format.is("H264") {
+            format.packetization_mode =
+                Some(parameter("packetization-mode").map_or(Ok(0), str::parse).ok()?);
+        }
+        format.check().ok().map(|()| format)
+    }
+}
+
+/// The format that goes best with that of the `call`, or why there is none.
+pub(super) fn choose(
+    offer: &Offer<'_>,
+    line: &Line<'_>,
+    call: Option<&Format>,
+) -> Result<Format, String> {
+    let has = |name| line.attributes.get(name).or(offer.session.get(name)).is_some();
+    let protected = match &*line.protocol.to_ascii_uppercase() {
+        "RTP/AVP" | "RTP/AVPF" => false,
+        "RTP/SAVP" | "RTP/SAVPF" if has("crypto") && !has("key-mgmt") => {
+            return Err("its keys are hop by hop (`a=crypto`), and the router ends no SRTP".into());
+        }
+        "RTP/SAVP" | "RTP/SAVPF" => true,
+        _ => return Err("its protocol is neither RTP/AVP nor RTP/SAVP".into()),
+    };
+    let all = Vec::from_iter(line.formats.iter().filter_map(|it| line.format(it, protected)));
+    let codecs = || all.iter().filter(|format| !AUXILIARY.iter().any(|name| format.is(name)));
+    // Whatever spares a conversion, then what the services prescribe, then the offerer's order.
+    let cost = |format: &&Format| {
+        let differs = call.map(|it| {
+            (it.octet_align != format.octet_align, it.payload_type != format.payload_type)
+        });
+        (differs, !format.is("AMR-WB") && format.mode() != Some(1))
+    };
+    let fitting = codecs().filter(|format| call.is_none_or(|call| call.goes_with(format)));
+    let Some(best) = fitting.min_by_key(cost) else {
+        return Err(match (call, codecs().next()) {
+            (Some(call), Some(first)) => format!("the call carries {call}, and it offers {first}"),
+            _ => "it offers no format that can be forwarded".into(),
+        });
+    };
+    let events = all.iter().find(|it| it.is("telephone-event") && it.rate() == best.rate());
+    Ok(Format { events: events.map(|it| it.payload_type), ..best.clone() })
+}

@@ -1,0 +1,10 @@
+//! SDP offer and answer (RFC 3264), as TS 24.379 6.2 and TS 24.380 clause 14 use them.
+
+mod agreement;
+mod answer;
+mod media;
+mod offer;
+
+pub(crate) use self::agreement::{Agreement, Setting};
+pub(crate) use self::answer::Answerer;
+pub(crate) use self::offer::Offer;

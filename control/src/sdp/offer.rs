@@ -1,0 +1,159 @@
+//! Reads an offer. Real clients put lines in any order, in any case and with stray blanks, which
+//! the strict parsers refuse. What is not understood is skipped.
+
+use std::net::IpAddr;
+
+use crate::refusal::{Result, refusal, require};
+
+const LARGEST: usize = 64 << 10;
+const MOST_LINES: usize = 32;
+
+/// The session's own attributes, or those of one media line.
+#[derive(Debug, Default)]
+pub(super) struct Attributes<'a> {
+    /// The address of `c=`, as it was written.
+    connection: Option<&'a str>,
+    all: Vec<(&'a str, &'a str)>,
+}
+
+#[derive(Debug)]
+pub(super) struct Line<'a> {
+    pub(super) kind: &'a str,
+    pub(super) port: u16,
+    pub(super) protocol: &'a str,
+    pub(super) formats: Vec<&'a str>,
+    pub(super) attributes: Attributes<'a>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Offer<'a> {
+    pub(super) session: Attributes<'a>,
+    pub(super) lines: Vec<Line<'a>>,
+    pub(super) time: Option<&'a str>,
+}
+
+impl<'a> Attributes<'a> {
+    pub(super) fn each(&self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.all.iter().filter(move |it| it.0.eq_ignore_ascii_case(name)).map(|it| it.1)
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<&'a str> {
+        self.each(name).next()
+    }
+
+    /// The rest of each attribute that starts with a format, as `rtpmap` and `fmtp` do.
+    pub(super) fn of_format(&self, name: &str, format: &str) -> impl Iterator<Item = &'a str> {
+        self.each(name).filter_map(move |value| {
+            let (own, rest) = value.split_once(char::is_whitespace).unwrap_or((value, ""));
+            (own.eq_ignore_ascii_case(format) || own == "*").then(|| rest.trim())
+        })
+    }
+}
+
+/// The names and values in an `fmtp`. The grammar of TS 24.380 parts them with `:`, and its
+/// examples with `;`.
+pub(super) fn parameters(fmtp: &str) -> impl Iterator<Item = (&str, &str)> {
+    let pairs = fmtp.split([';', ':']).map(|part| part.split_once('=').unwrap_or((part, "")));
+    pairs.map(|(name, value)| (name.trim(), value.trim()))
+}
+
+impl<'a> Line<'a> {
+    fn read(text: &'a str) -> Option<Self> {
+        let mut words = text.split_whitespace();
+        let (kind, port, protocol) = (words.next()?, words.next()?, words.next()?);
+        let port = port.split('/').next()?.parse().ok()?;
+        Some(Self {
+            kind,
+            port,
+            protocol,
+            formats: words.collect(),
+            attributes: Attributes::default(),
+        })
+    }
+
+    pub(super) fn is(&self, kind: &str) -> bool {
+        self.kind.eq_ignore_ascii_case(kind)
+    }
+
+    /// Whether it is the control channel that goes by this name.
+    pub(super) fn controls(&self, name: &str) -> bool {
+        let is_named = self.formats.iter().any(|it| it.eq_ignore_ascii_case(name));
+        self.is("application") && self.protocol.eq_ignore_ascii_case("udp") && is_named
+    }
+}
+
+impl<'a> Offer<'a> {
+    pub(crate) fn read(text: &'a str) -> Result<Self> {
+        require!(text.len() <= LARGEST, TooLarge, "an offer has at most {} KiB", LARGEST >> 10);
+        let mut offer = Self::default();
+        for (text, number) in
+            text.trim_start_matches('\u{feff}').lines().flat_map(|it| it.split('\r')).zip(1..)
+        {
+            // Parts of it are written into the answer.
+            let is_odd = |letter: char| letter.is_control() && letter != '\t';
+            let text = text.trim_matches(|letter: char| letter.is_whitespace() || letter == '\0');
+            require!(
+                !text.contains(is_odd),
+                Invalid,
+                "line {number} of `sdp` holds a control character"
+            );
+            let own =
+                offer.lines.last_mut().map_or(&mut offer.session, |line| &mut line.attributes);
+            match text.split_once('=').map(|(letter, value)| (letter.trim(), value.trim())) {
+                Some(("m", value)) => {
+                    let bad = || {
+                        refusal!(
+                            Invalid,
+                            "line {number} of `sdp` is not `m=<media> <port> <protocol> <formats>`"
+                        )
+                    };
+                    offer.lines.push(Line::read(value).ok_or_else(bad)?);
+                    require!(
+                        offer.lines.len() <= MOST_LINES,
+                        TooLarge,
+                        "an offer has at most {MOST_LINES} media lines"
+                    );
+                }
+                Some(("c", value)) => own.connection = value.split_whitespace().nth(2),
+                Some(("a", value)) => {
+                    let (name, value) = value.split_once(':').unwrap_or((value, ""));
+                    own.all.push((name.trim(), value.trim()));
+                }
+                Some(("t", value)) => offer.time = offer.time.or(Some(value)),
+                _ => {}
+            }
+        }
+        require!(!offer.lines.is_empty(), Invalid, "`sdp` has no media line (`m=`)");
+        Ok(offer)
+    }
+
+    pub(crate) fn is_for_video(&self) -> bool {
+        self.lines.iter().any(|line| line.controls("MCVideo") && line.port != 0)
+    }
+
+    pub(super) fn address(&self, line: &Line<'_>) -> std::result::Result<IpAddr, String> {
+        let text = line
+            .attributes
+            .connection
+            .or(self.session.connection)
+            .ok_or("it has no address (`c=`)")?;
+        let address = text.split('/').next().unwrap_or(text).trim_matches(['[', ']']);
+        address
+            .parse()
+            .map_err(|_| "its `c=` is not an IP address, and names are not looked up".into())
+    }
+
+    /// Whether the offerer sends on a line, and whether it receives.
+    pub(super) fn direction(&self, line: &Line<'_>) -> (bool, bool) {
+        let of = |attributes: &Attributes<'_>| {
+            let all = [
+                ("sendrecv", true, true),
+                ("sendonly", true, false),
+                ("recvonly", false, true),
+                ("inactive", false, false),
+            ];
+            all.into_iter().find(|it| attributes.get(it.0).is_some()).map(|it| (it.1, it.2))
+        };
+        of(&line.attributes).or_else(|| of(&self.session)).unwrap_or((true, true))
+    }
+}

@@ -1,0 +1,309 @@
+//! SRTCP with AEAD_AES_128_GCM (RFC 7714), which protects floor control hop by hop.
+//!
+//! A packet is its first 8 octets, the rest encrypted, the tag, the index, and the MKI.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use aes_gcm::aes::Aes128;
+use aes_gcm::aes::cipher::BlockEncrypt;
+use aes_gcm::{AeadInPlace, Aes128Gcm, KeyInit};
+use serde::{Deserialize, Serialize};
+
+const HEADER: usize = 8;
+const TAG: usize = 16;
+const INDEX: usize = 4;
+const ENCRYPTED: u32 = 1 << 31;
+
+/// The labels of RFC 3711 section 4.3.2, and one that no key is derived with.
+const SESSION_KEY: u8 = 3;
+const SESSION_SALT: u8 = 5;
+const FINGERPRINT: u8 = 0xff;
+
+/// A client has an SSRC for its floor messages, and one for the reports of each stream.
+const SENDERS: usize = 16;
+
+/// No key protects more packets than this.
+pub const INDEXES: u32 = 1 << 31;
+/// More indexes are asked for when this few are left.
+pub const FEW_INDEXES: u32 = 1 << 15;
+
+/// A master key, its salt, and the identifier that packets name it by.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Master {
+    pub key: [u8; 16],
+    pub salt: [u8; 12],
+    /// It may be empty.
+    pub mki: Box<[u8]>,
+}
+
+impl fmt::Debug for Master {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Master").field("mki", &self.mki).finish_non_exhaustive()
+    }
+}
+
+/// Tells master keys apart, and gives nothing of them away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Fingerprint([u64; 2]);
+
+impl Master {
+    /// RFC 3711 section 4.3.1, with no key derivation rate. A salt of 96 bits is padded at its end.
+    fn derive(&self, label: u8) -> [u8; 16] {
+        let mut block = [0; 16];
+        block[..12].copy_from_slice(&self.salt);
+        block[7] ^= label;
+        Aes128::new(&self.key.into()).encrypt_block((&mut block).into());
+        block
+    }
+
+    /// The same for every MKI, since that has no part in a nonce.
+    pub fn fingerprint(&self) -> Fingerprint {
+        let both = u128::from_be_bytes(self.derive(FINGERPRINT));
+        Fingerprint([(both >> 64) as u64, both as u64])
+    }
+}
+
+/// The next index of one key. All who send with that key share it, so no nonce comes twice.
+#[derive(Clone, Debug)]
+pub struct Counter(Arc<AtomicU64>);
+
+impl Counter {
+    pub fn starting_at(index: u32) -> Self {
+        Self(Arc::new(AtomicU64::new(index.into())))
+    }
+
+    pub fn next(&self) -> u32 {
+        self.0.load(Ordering::Relaxed).min(INDEXES.into()) as u32
+    }
+}
+
+impl PartialEq for Counter {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+/// A key, and leave to send with it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Key {
+    pub master: Master,
+    pub counter: Counter,
+    /// Only indexes below this are used. After a restart, the counter must start here or above.
+    pub limit: u32,
+}
+
+impl Key {
+    pub fn new(master: Master, counter: Counter, limit: u32) -> Self {
+        Self { master, counter, limit }
+    }
+}
+
+/// Why a packet was not accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("it was not protected with this key")]
+    Unauthentic,
+    #[error("it has come before, or is too old to tell")]
+    Replayed,
+}
+
+/// The indexes that one SSRC has used (RFC 3711 section 3.3.2).
+#[derive(Clone, Copy)]
+struct Window {
+    ssrc: [u8; 4],
+    highest: u32,
+    /// Bit `n` stands for the index `n` below the highest.
+    seen: u64,
+}
+
+impl Window {
+    fn with(self, index: u32) -> Option<Self> {
+        let ahead = index.saturating_sub(self.highest);
+        let (highest, seen) = (self.highest + ahead, self.seen.checked_shl(ahead).unwrap_or(0));
+        let bit = 1u64.checked_shl(highest - index).filter(|bit| seen & bit == 0)?;
+        Some(Self { highest, seen: seen | bit, ..self })
+    }
+}
+
+/// Both directions of one protected channel.
+#[derive(Clone)]
+pub struct Context {
+    key: Key,
+    cipher: Aes128Gcm,
+    salt: [u8; 12],
+    /// The latest to be heard from is last.
+    windows: Vec<Window>,
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.key.fmt(f)
+    }
+}
+
+impl Context {
+    pub fn new(key: Key) -> Self {
+        let [salt @ .., _, _, _, _] = key.master.derive(SESSION_SALT);
+        let cipher = Aes128Gcm::new(&key.master.derive(SESSION_KEY).into());
+        Self { key, cipher, salt, windows: Vec::new() }
+    }
+
+    /// Goes on with what `before` has seen, if the key is the same.
+    pub(crate) fn after(before: Option<Box<Self>>, key: &Key) -> Box<Self> {
+        match before {
+            Some(mut same) if same.key.counter == key.counter => {
+                same.key = key.clone();
+                same
+            }
+            _ => Box::new(Self::new(key.clone())),
+        }
+    }
+
+    /// RFC 7714 section 9.1.
+    fn nonce(&self, header: &[u8], index: u32) -> [u8; 12] {
+        let mut nonce = [0; 12];
+        nonce[2..6].copy_from_slice(&header[4..HEADER]);
+        nonce[8..].copy_from_slice(&index.to_be_bytes());
+        std::array::from_fn(|at| nonce[at] ^ self.salt[at])
+    }
+
+    /// Protects an RTCP packet. `None` if the key has no index left.
+    pub fn seal(&self, packet: &mut Vec<u8>) -> Option<()> {
+        let index = u32::try_from(self.key.counter.0.fetch_add(1, Ordering::Relaxed)).ok();
+        let index = index.filter(|&index| index < self.key.limit.min(INDEXES))?;
+        let (header, body) = packet.split_first_chunk_mut::<HEADER>()?;
+        let trailer = (ENCRYPTED | index).to_be_bytes();
+        let nonce = self.nonce(header, index).into();
+        let tag =
+            self.cipher.encrypt_in_place_detached(&nonce, &joined(header, trailer), body).ok()?;
+        packet.extend(tag.iter().chain(&trailer).chain(&self.key.master.mki));
+        Some(())
+    }
+
+    /// Now and then, while few indexes are left: the key that needs more.
+    pub(crate) fn shortage(&self) -> Option<Fingerprint> {
+        let next = self.key.counter.next();
+        let is_short =
+            self.key.limit.saturating_sub(next) < FEW_INDEXES && self.key.limit < INDEXES;
+        (is_short && next.is_multiple_of(64)).then(|| self.key.master.fingerprint())
+    }
+
+    /// Checks a packet and decrypts it in place. Returns the length of the RTCP at its start.
+    pub fn open(&mut self, packet: &mut [u8]) -> Result<usize, Error> {
+        let (ssrc, index, len) = self.authenticate(packet).ok_or(Error::Unauthentic)?;
+        let known = self.windows.iter().position(|window| window.ssrc == ssrc);
+        let window = known.map_or(Window { ssrc, highest: 0, seen: 0 }, |at| self.windows[at]);
+        let window = window.with(index).ok_or(Error::Replayed)?;
+        if let Some(at) = known.or((self.windows.len() == SENDERS).then_some(0)) {
+            self.windows.remove(at);
+        }
+        self.windows.push(window);
+        Ok(len)
+    }
+
+    fn authenticate(&self, packet: &mut [u8]) -> Option<([u8; 4], u32, usize)> {
+        let len = packet.strip_suffix(&*self.key.master.mki)?.len();
+        let (rest, &mut trailer) = packet[..len].split_last_chunk_mut::<INDEX>()?;
+        let (rtcp, &mut tag) = rest.split_last_chunk_mut::<TAG>()?;
+        let (header @ [.., a, b, c, d], word) =
+            (*rtcp.first_chunk::<HEADER>()?, u32::from_be_bytes(trailer));
+        let (nonce, tag) = (self.nonce(&header, word & !ENCRYPTED).into(), tag.into());
+        let checked = if word & ENCRYPTED == 0 {
+            self.cipher.decrypt_in_place_detached(
+                &nonce,
+                &[rtcp, &trailer[..]].concat(),
+                &mut [],
+                &tag,
+            )
+        } else {
+            let (known, body) = (joined(&header, trailer), &mut rtcp[HEADER..]);
+            self.cipher.decrypt_in_place_detached(&nonce, &known, body, &tag)
+        };
+        checked.ok().map(|()| ([a, b, c, d], word & !ENCRYPTED, rtcp.len()))
+    }
+}
+
+/// The associated data of an encrypted packet.
+fn joined(header: &[u8; HEADER], trailer: [u8; INDEX]) -> [u8; HEADER + INDEX] {
+    std::array::from_fn(|at| header.get(at).copied().unwrap_or_else(|| trailer[at - HEADER]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PLAIN: &str = "81c8000d 4d617273 4e545031 4e545032 52545020 0000042a 0000e930 4c756e61 \
+                         deadbeef deadbeef deadbeef deadbeef deadbeef";
+
+    fn bytes(text: &str) -> Vec<u8> {
+        hex::decode(text.replace(' ', "")).unwrap()
+    }
+
+    fn context(mki: &[u8], indexes: std::ops::Range<u32>) -> Context {
+        let master = Master { key: [7; 16], salt: [9; 12], mki: mki.into() };
+        Context::new(Key::new(master, Counter::starting_at(indexes.start), indexes.end))
+    }
+
+    /// The RFC gives session keys, and not the master key that they came from.
+    fn of_the_rfc() -> Context {
+        let key: [u8; 16] = std::array::from_fn(|at| at as u8);
+        Context {
+            cipher: Aes128Gcm::new(&key.into()),
+            salt: *b"Quid pro quo",
+            ..context(&[], 0x5d4..INDEXES)
+        }
+    }
+
+    fn sealed(context: &Context) -> Option<Vec<u8>> {
+        let mut packet = bytes(PLAIN);
+        context.seal(&mut packet).map(|()| packet)
+    }
+
+    #[test]
+    fn the_vectors_of_rfc_7714_section_17_are_met() {
+        let encrypted = bytes(
+            "81c8000d 4d617273 63e94885 dcdab67c a727d766 2f6b7e99 7ff5c0f7 6c06f32d c676a5f1 \
+             730d6fda 4ce09b46 86303ded 0bb9275b c84aa458 96cf4d2f c5abf872 45d9eade 800005d4",
+        );
+        assert_eq!(sealed(&of_the_rfc()).unwrap(), encrypted);
+        let tagged = bytes(&format!("{PLAIN} 841dd968 3dd78ec9 2ae58790 125f62b3 000005d4"));
+        for mut packet in [encrypted, tagged] {
+            let len = of_the_rfc().open(&mut packet).unwrap();
+            assert_eq!(packet[..len], bytes(PLAIN));
+        }
+    }
+
+    #[test]
+    fn a_packet_with_any_bit_flipped_or_cut_short_is_refused() {
+        let mut context = context(&[1, 2, 3, 4], 0..9);
+        let packet = sealed(&context).unwrap();
+        for bit in 0..packet.len() * 8 {
+            let mut changed = packet.clone();
+            changed[bit / 8] ^= 1 << (bit % 8);
+            assert_eq!(context.open(&mut changed), Err(Error::Unauthentic), "bit {bit}");
+            assert_eq!(context.open(&mut packet.clone()[..bit / 8]), Err(Error::Unauthentic));
+        }
+        assert!(context.open(&mut packet.clone()).is_ok());
+    }
+
+    #[test]
+    fn a_packet_is_accepted_once_and_out_of_order_only_within_the_window() {
+        let mut context = context(&[], 0..100);
+        let packets = Vec::from_iter(std::iter::from_fn(|| sealed(&context)));
+        assert_eq!(packets.len(), 100, "it stops at the limit");
+        let accepted = [0, 0, 5, 3, 3, 5, 99, 36, 35, 36, 98]
+            .map(|index| u8::from(context.open(&mut packets[index].clone()).is_ok()));
+        assert_eq!(accepted, [1, 0, 1, 1, 0, 0, 1, 1, 0, 0, 1]);
+    }
+
+    #[test]
+    fn no_index_wraps_and_no_key_shows_in_debugging() {
+        let context = context(&[], INDEXES - 1..u32::MAX);
+        assert!(sealed(&context).is_some() && sealed(&context).is_none());
+        assert!(!format!("{context:?}").contains("7, 7"));
+    }
+}
