@@ -28,6 +28,8 @@ use shape::Shape;
 enum Trial {
     /// CPU per delivered packet, latency and memory, on each shape.
     Cost,
+    /// The same for 2 Mbit/s of video to 100 listeners.
+    Video,
     /// The most listeners on one core with no loss and p99 under 20 ms.
     Capacity,
     /// An emergency call while the others offer twice what can be sent.
@@ -96,6 +98,11 @@ fn main() {
 
     let trial = match options.trial {
         Trial::Cost => cost,
+        Trial::Video => {
+            options.shapes = vec![Shape { video: true, ..Shape::speech(1, 100) }];
+            options.contenders.retain(|it| *it != Contender::BareXdp);
+            cost
+        }
         Trial::Capacity => trials::capacity,
         Trial::Emergency => trials::emergency,
         Trial::Scale => trials::scale,

@@ -60,6 +60,8 @@ impl Network {
             "link set {INTERFACE} address {}",
             GATEWAY_MAC.map(|it| format!("{it:02x}")).join(":")
         ));
+        // A veth would pass a burst on uncut, which no wire does.
+        router.ip(&format!("link set {INTERFACE} gso_max_segs 1"));
         router.ip(&format!("address add {ROUTER_IP}/24 dev {INTERFACE}"));
         radios.ip(&format!("address add {GATEWAY_IP}/24 dev {INTERFACE}"));
         radios.ip(&format!("address add {RADIO_NETWORK}/16 dev lo"));

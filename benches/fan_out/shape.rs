@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::str::FromStr;
+use std::time::Duration;
 
 use crate::network::{COUNTED_PORT, PROBE_PORT, RADIO_NETWORK, TALKER_PORT};
 
@@ -14,9 +15,24 @@ const MAX_RADIOS: usize = 65_000;
 pub(crate) struct Shape {
     pub(crate) groups: usize,
     pub(crate) listeners: usize,
+    /// Talkers send 2 Mbit/s of video in place of speech.
+    pub(crate) video: bool,
 }
 
 impl Shape {
+    pub(crate) fn speech(groups: usize, listeners: usize) -> Self {
+        Self { groups, listeners, video: false }
+    }
+
+    /// How often a talker sends, how many packets at once, and of which length.
+    pub(crate) fn frames(self) -> (Duration, u16, usize) {
+        if self.video {
+            (Duration::from_millis(40), 9, 1112)
+        } else {
+            (Duration::from_millis(20), 1, 73)
+        }
+    }
+
     pub(crate) fn talker(self, group: usize) -> SocketAddr {
         SocketAddr::from((self.address(group, 0), TALKER_PORT))
     }
@@ -52,7 +68,7 @@ impl FromStr for Shape {
     fn from_str(text: &str) -> Result<Self, String> {
         let number = |text: &str| text.parse().ok().filter(|n| (1..MAX_RADIOS).contains(n));
         text.split_once('x')
-            .and_then(|(g, l)| Some(Self { groups: number(g)?, listeners: number(l)? }))
+            .and_then(|(g, l)| Some(Self::speech(number(g)?, number(l)?)))
             .filter(|shape| shape.groups * (1 + shape.listeners) <= MAX_RADIOS)
             .ok_or(format!("expected GROUPSxLISTENERS, with at most {MAX_RADIOS} radios in all"))
     }

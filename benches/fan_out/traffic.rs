@@ -17,6 +17,7 @@ pub(crate) const FIRST_SSRC: u32 = 0x1000;
 const PACKET_TIME: Duration = Duration::from_millis(20);
 
 pub(crate) struct Traffic {
+    shape: Shape,
     talkers: Vec<Talker>,
     probes: Vec<Probe>,
     /// Send times count from here.
@@ -75,7 +76,7 @@ impl Traffic {
                 probes.extend(real.map(|address| Probe::bind(address, ssrc)));
             }
         });
-        Self { talkers, probes, epoch: Instant::now(), sequence: 0 }
+        Self { shape, talkers, probes, epoch: Instant::now(), sequence: 0 }
     }
 
     /// Has every talker ask for the floor and wait for it, where the contender has one.
@@ -92,10 +93,12 @@ impl Traffic {
         inputs: &[Input],
         duration: Duration,
     ) -> Played {
-        let rounds = duration.div_duration_f64(PACKET_TIME) as u32;
+        let (interval, packets, length) = self.shape.frames();
+        let rounds = duration.div_duration_f64(interval) as u32;
+        let sent = rounds * u32::from(packets);
         let finished = AtomicBool::new(false);
         let latencies: Vec<_> = thread::scope(|scope| {
-            let listen = |probe| Probe::listen(probe, self.epoch, &finished);
+            let listen = |probe| Probe::listen(probe, self.epoch, length, &finished);
             let probes: Vec<_> =
                 self.probes.iter().map(|probe| scope.spawn(move || listen(probe))).collect();
             let talkers = scope.spawn(|| self.talk(0, inputs, rounds)).join();
@@ -104,13 +107,13 @@ impl Traffic {
             talkers.expect("the talkers failed");
             probes.into_iter().map(join).collect()
         });
-        self.sequence = self.sequence.wrapping_add(rounds as u16);
+        self.sequence = self.sequence.wrapping_add(sent as u16);
         let first =
             latencies.iter().zip(&self.probes).filter(|(_, probe)| probe.ssrc == FIRST_SSRC);
         Played {
-            sent: u64::from(rounds) * self.talkers.len() as u64,
-            all: Heard::worst(latencies.iter(), rounds),
-            first_group: Heard::worst(first.map(|it| it.0), rounds),
+            sent: u64::from(sent) * self.talkers.len() as u64,
+            all: Heard::worst(latencies.iter(), sent),
+            first_group: Heard::worst(first.map(|it| it.0), sent),
         }
     }
 
@@ -136,15 +139,20 @@ impl Traffic {
     /// Sends on a fixed schedule, whatever comes back. The talkers are spread evenly over the
     /// packet time, so that no contender can share one wake-up among groups.
     fn talk(&self, silent: usize, inputs: &[Input], rounds: u32) {
-        let start = Instant::now();
-        let spacing = PACKET_TIME / self.talkers.len() as u32;
+        let (start, (interval, packets, length)) = (Instant::now(), self.shape.frames());
+        let spacing = interval / self.talkers.len() as u32;
         for round in 0..rounds {
-            let sequence = self.sequence.wrapping_add(round as u16);
+            let sequence = self.sequence.wrapping_add((round as u16).wrapping_mul(packets));
             for ((talker, input), turn) in self.talkers.iter().zip(inputs).zip(0..).skip(silent) {
-                let due = start + PACKET_TIME * round + spacing * turn;
+                let due = start + interval * round + spacing * turn;
                 thread::sleep(due.saturating_duration_since(Instant::now()));
-                let now = self.epoch.elapsed().as_nanos() as u64;
-                talker.media.send(&stamped(talker.ssrc, sequence, now), input.media);
+                for nth in 0..packets {
+                    let now = self.epoch.elapsed().as_nanos() as u64;
+                    talker.media.send(
+                        &stamped(talker.ssrc, sequence.wrapping_add(nth), length, now),
+                        input.media,
+                    );
+                }
             }
         }
     }
@@ -168,7 +176,7 @@ impl Probe {
     }
 
     /// Checks each packet and records its latency, until the talkers have finished and it is quiet.
-    fn listen(&self, epoch: Instant, finished: &AtomicBool) -> Histogram<u64> {
+    fn listen(&self, epoch: Instant, wanted: usize, finished: &AtomicBool) -> Histogram<u64> {
         let mut latency = Histogram::new(3).unwrap();
         let mut buffer = [0; 2048];
         let mut last_sent = 0;
@@ -184,7 +192,7 @@ impl Probe {
             let sent = u64::from_be_bytes(*buffer[rtp::HEADER_LEN..].first_chunk().unwrap());
             assert_eq!(
                 buffer[..length],
-                stamped(self.ssrc, sequence, sent),
+                stamped(self.ssrc, sequence, wanted, sent),
                 "a packet was changed"
             );
             assert!(sent > last_sent, "a packet was repeated or overtaken");
@@ -195,9 +203,10 @@ impl Probe {
     }
 }
 
-/// A voice packet whose payload starts with its send time.
-fn stamped(ssrc: u32, sequence: u16, nanos: u64) -> Vec<u8> {
+/// A packet whose payload starts with its send time.
+fn stamped(ssrc: u32, sequence: u16, length: usize, nanos: u64) -> Vec<u8> {
     let mut packet = rtp::voice(ssrc, sequence);
+    packet.resize(length, sequence as u8);
     packet[rtp::HEADER_LEN..][..8].copy_from_slice(&nanos.to_be_bytes());
     packet
 }

@@ -28,7 +28,7 @@ fn measure(network: &Network, contender: Contender, shape: Shape, options: &Opti
 
 /// The listeners that would fill a core, going by the cost of a light load of large groups.
 fn estimate(network: &Network, contender: Contender, options: &Options) -> f64 {
-    let light = Shape { groups: 6, listeners: CAPACITY_GROUP };
+    let light = Shape::speech(6, CAPACITY_GROUP);
     1e6 / PACKETS_A_SECOND / measure(network, contender, light, options).cpu_us
 }
 
@@ -41,7 +41,7 @@ pub(crate) fn capacity(network: &Network, options: &Options) {
         let (mut passed, mut failed) = (None, None);
         while groups > 0 && (passed.is_none() || failed.is_none()) {
             let sample =
-                measure(network, contender, Shape { groups, listeners: CAPACITY_GROUP }, options);
+                measure(network, contender, Shape::speech(groups, CAPACITY_GROUP), options);
             if sample.lost == 0 && sample.p99 < CAPACITY_P99 {
                 passed = Some((groups * CAPACITY_GROUP, sample.p99));
                 groups += step;
@@ -61,10 +61,8 @@ pub(crate) fn emergency(network: &Network, options: &Options) {
         "| Contender | Listeners offered | Others lose | Emergency loses | Its p99 ms | Its floor access p99 ms |\n|---|---|---|---|---|---|"
     );
     for &contender in &options.contenders {
-        let shape = Shape {
-            groups: (2.0 * estimate(network, contender, options) / 50.0) as usize + 1,
-            listeners: 50,
-        };
+        let shape =
+            Shape::speech((2.0 * estimate(network, contender, options) / 50.0) as usize + 1, 50);
         let mut run = Run::start(network, contender, shape, options);
         if let Some(router) = run.running.router() {
             let talker = crate::contender::user(shape.talker(0));
@@ -113,7 +111,7 @@ pub(crate) fn scale(network: &Network, options: &Options) {
     println!(
         "| Contender | CPU µs per packet, alone | Among 100,000 legs | Ratio | CPU µs per join and leave, group of 10 | Of 10,000 |\n|---|---|---|---|---|---|"
     );
-    let shape = Shape { groups: 200, listeners: 9 };
+    let shape = Shape::speech(200, 9);
     for &contender in options.contenders.iter().filter(|it| it.is_this_router()) {
         let cost = |run: &mut Run| {
             report::median((0..options.runs).map(|_| run.measure(options.duration).cpu_us))

@@ -55,7 +55,7 @@ enum Program {
 }
 
 fn start_bare(stage: &Stage, kind: &str) -> Running {
-    let (own, Shape { groups, listeners }) = (std::env::current_exe().unwrap(), stage.shape);
+    let (own, Shape { groups, listeners, .. }) = (std::env::current_exe().unwrap(), stage.shape);
     // The kernel takes a moment to close the socket that an ended io_uring loop had.
     wait_until("the port is free", || UdpSocket::bind((ROUTER_IP, bare::PORT)).is_ok());
     let mut command = stage.command(own.to_str().unwrap());
