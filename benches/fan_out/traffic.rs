@@ -1,17 +1,21 @@
 //! The talkers, and the listeners that are real sockets.
 
+use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use hdrhistogram::Histogram;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
+use nix::sys::time::TimeSpec;
 
 use crate::contender::Input;
 use crate::network::{Network, PROBE_PORT};
 use crate::shape::{Shape, floor_address};
 use crate::support::floor::{Kind, Message};
-use crate::support::{Socket, join, rtp};
+use crate::support::{PATIENCE, Socket, join, rtp};
 
 pub(crate) const FIRST_SSRC: u32 = 0x1000;
 const PACKET_TIME: Duration = Duration::from_millis(20);
@@ -20,15 +24,13 @@ pub(crate) struct Traffic {
     shape: Shape,
     talkers: Vec<Talker>,
     probes: Vec<Probe>,
-    /// Send times count from here.
-    epoch: Instant,
     sequence: u16,
 }
 
 struct Talker {
     ssrc: u32,
     media: Socket,
-    floor: Socket,
+    floor: UdpSocket,
 }
 
 struct Probe {
@@ -70,19 +72,19 @@ impl Traffic {
         network.radios.run(|| {
             for (group, ssrc) in (0..shape.groups).zip(FIRST_SSRC..) {
                 let media = Socket::bind(shape.talker(group));
-                let floor = Socket::bind(floor_address(media.address()));
+                let floor = timed(floor_address(media.address()), PATIENCE);
                 talkers.push(Talker { ssrc, media, floor });
                 let real = shape.listeners_of(group).filter(|address| address.port() == PROBE_PORT);
                 probes.extend(real.map(|address| Probe::bind(address, ssrc)));
             }
         });
-        Self { shape, talkers, probes, epoch: Instant::now(), sequence: 0 }
+        Self { shape, talkers, probes, sequence: 0 }
     }
 
     /// Has every talker ask for the floor and wait for it, where the contender has one.
     pub(crate) fn take_floors(&self, inputs: &[Input]) {
         for (talker, input) in self.talkers.iter().zip(inputs) {
-            input.floor.into_iter().for_each(|server| talker.key_up(server));
+            input.floor.into_iter().for_each(|server| _ = talker.key_up(server));
         }
     }
 
@@ -98,7 +100,7 @@ impl Traffic {
         let sent = rounds * u32::from(packets);
         let finished = AtomicBool::new(false);
         let latencies: Vec<_> = thread::scope(|scope| {
-            let listen = |probe| Probe::listen(probe, self.epoch, length, &finished);
+            let listen = |probe| Probe::listen(probe, length, &finished);
             let probes: Vec<_> =
                 self.probes.iter().map(|probe| scope.spawn(move || listen(probe))).collect();
             let talkers = scope.spawn(|| self.talk(0, inputs, rounds)).join();
@@ -125,11 +127,12 @@ impl Traffic {
             let others =
                 scope.spawn(|| self.talk(1, inputs, duration.div_duration_f64(PACKET_TIME) as u32));
             while !others.is_finished() {
-                talker.floor.send(&Message::new(Kind::Release).encode(talker.ssrc), server);
+                talker
+                    .floor
+                    .send_to(&Message::new(Kind::Release).encode(talker.ssrc), server)
+                    .unwrap();
                 thread::sleep(PACKET_TIME / 2);
-                let asked = Instant::now();
-                talker.key_up(server);
-                delays.record(asked.elapsed().as_nanos() as u64).unwrap();
+                delays.record(talker.key_up(server)).unwrap();
                 thread::sleep(PACKET_TIME / 2);
             }
         });
@@ -147,9 +150,8 @@ impl Traffic {
                 let due = start + interval * round + spacing * turn;
                 thread::sleep(due.saturating_duration_since(Instant::now()));
                 for nth in 0..packets {
-                    let now = self.epoch.elapsed().as_nanos() as u64;
                     talker.media.send(
-                        &stamped(talker.ssrc, sequence.wrapping_add(nth), length, now),
+                        &stamped(talker.ssrc, sequence.wrapping_add(nth), length, now()),
                         input.media,
                     );
                 }
@@ -159,35 +161,62 @@ impl Traffic {
 }
 
 impl Talker {
-    fn key_up(&self, server: SocketAddr) {
-        self.floor.drain();
-        self.floor.send(&Message::new(Kind::Request).encode(self.ssrc), server);
-        let mut answers = std::iter::repeat_with(|| Message::decode(&self.floor.receive(server)));
-        let answer = answers.find(|message| !message.is(Kind::Idle)).unwrap();
-        assert!(answer.is(Kind::Granted), "the floor was not granted: {answer:?}");
+    /// Returns the nanoseconds from its Request to the Granted.
+    fn key_up(&self, server: SocketAddr) -> u64 {
+        let (request, mut buffer) = (Message::new(Kind::Request).encode(self.ssrc), [0; 2048]);
+        let asked = now();
+        self.floor.send_to(&request, server).unwrap();
+        loop {
+            let (length, arrived) =
+                receive(&self.floor, &mut buffer).expect("the floor was not granted");
+            if arrived > asked && Message::decode(&buffer[..length]).is(Kind::Granted) {
+                return arrived - asked;
+            }
+        }
     }
+}
+
+/// In nanoseconds, on the clock that the kernel stamps packets with.
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64
+}
+
+fn timed(address: SocketAddr, patience: Duration) -> UdpSocket {
+    let socket = UdpSocket::bind(address).unwrap();
+    socket.set_read_timeout(Some(patience)).unwrap();
+    setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
+    socket
+}
+
+/// A datagram's length, and when the kernel got it: the reader shares its core with the talkers.
+fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> Option<(usize, u64)> {
+    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(TimeSpec));
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
+            .ok()?;
+    let Some(ControlMessageOwned::ScmTimestampns(stamp)) = message.cmsgs().unwrap().next() else {
+        panic!("a packet has no time of arrival");
+    };
+    Some((message.bytes, Duration::from(stamp).as_nanos() as u64))
 }
 
 impl Probe {
     fn bind(address: SocketAddr, ssrc: u32) -> Self {
-        let socket = UdpSocket::bind(address).unwrap();
-        socket.set_read_timeout(Some(5 * PACKET_TIME)).unwrap();
-        Self { ssrc, socket }
+        Self { ssrc, socket: timed(address, 5 * PACKET_TIME) }
     }
 
     /// Checks each packet and records its latency, until the talkers have finished and it is quiet.
-    fn listen(&self, epoch: Instant, wanted: usize, finished: &AtomicBool) -> Histogram<u64> {
+    fn listen(&self, wanted: usize, finished: &AtomicBool) -> Histogram<u64> {
         let mut latency = Histogram::new(3).unwrap();
         let mut buffer = [0; 2048];
         let mut last_sent = 0;
         loop {
-            let Ok(length) = self.socket.recv(&mut buffer) else {
+            let Some((length, now)) = receive(&self.socket, &mut buffer) else {
                 if finished.load(Ordering::Relaxed) {
                     break;
                 }
                 continue;
             };
-            let now = epoch.elapsed().as_nanos() as u64;
             let sequence = u16::from_be_bytes([buffer[2], buffer[3]]);
             let sent = u64::from_be_bytes(*buffer[rtp::HEADER_LEN..].first_chunk().unwrap());
             assert_eq!(
