@@ -35,6 +35,12 @@ enum Command {
     },
     /// Administer a running router
     Ctl(ctl::Args),
+    /// Watch a running router in the terminal
+    Top(crate::watch::top::Args),
+    /// Find out why a user cannot hear a group
+    Why(crate::watch::why::Args),
+    /// Put a backup into the state directory of a stopped router
+    Restore(crate::store::restore::Args),
     /// Be a radio: talk, listen and raise alerts, by hand or from a script
     Radio(crate::radio::Args),
     /// Measure loss and latency with simulated radios
@@ -49,6 +55,9 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Demo(args) => return demo::run(args),
         Command::Radio(args) => return crate::radio::run(args),
         Command::Load(args) => return load::run(args),
+        Command::Top(args) => crate::watch::top::run(args)?,
+        Command::Why(args) => crate::watch::why::run(args)?,
+        Command::Restore(args) => crate::store::restore::run(args)?,
         Command::Bmsc(args) => {
             child::follow_parent();
             bmsc::run(args)?;

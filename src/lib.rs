@@ -6,6 +6,7 @@
 mod admin;
 mod api;
 mod bmsc;
+mod check;
 mod child;
 mod cli;
 pub mod client;
@@ -24,5 +25,6 @@ mod settings;
 mod state_dir;
 mod store;
 mod text;
+mod watch;
 
 pub use cli::main;

@@ -48,14 +48,14 @@ impl Observer for FromWorkers {
 }
 
 impl Outlet for Services {
-    fn carry_out(&self, now: Timestamp, effects: Effects) -> Vec<LegId> {
+    fn carry_out(&self, now: Timestamp, mut effects: Effects) -> Vec<LegId> {
         // A new leg is told how the floor stands at once, so its connection must be known by then.
-        self.clients.attach(&effects.attached, &effects.detached);
+        self.clients.attach(&effects);
         if !effects.commands.is_empty() {
-            self.dataplane.apply(effects.commands);
+            self.dataplane.apply(std::mem::take(&mut effects.commands));
         }
         let granted = self.dataplane.request_floors(&effects.floor_requests);
-        self.clients.notify(&effects.notices, &effects.expelled);
+        self.clients.notify(&effects);
         self.feed.publish(now, effects.notices);
         granted
     }
@@ -118,10 +118,13 @@ async fn serve(settings: Settings) -> Result<()> {
         dataplane,
         feed,
         clients: Clients::default(),
+        watch: Default::default(),
+        draining: Default::default(),
         domain,
         quic: endpoint.advertised,
         certificate: endpoint.certificate.clone(),
     });
+    crate::watch::start(services.clone())?;
     let runner = Runner::start(control, store, services.clone(), clock);
     let control = std::thread::Builder::new().name("control".into()).spawn(move || {
         let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runner.run(&lanes)));

@@ -10,6 +10,7 @@ use mcx_control::Domain;
 use mcx_dataplane::IoChoice;
 use serde::Deserialize;
 
+use crate::quic::Quic;
 use crate::secret::Secret;
 use crate::text;
 
@@ -47,12 +48,6 @@ pub(crate) struct Api {
     listen: Option<SocketAddr>,
     token: Option<Secret>,
     token_file: Option<PathBuf>,
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Quic {
-    listen: Option<SocketAddr>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -215,12 +210,6 @@ impl Api {
     /// The token that the settings give, if they give one.
     pub(crate) fn configured_token(&self) -> Result<Option<Secret>> {
         self.token_file.as_deref().map(read_token).transpose().map(|it| it.or(self.token.clone()))
-    }
-}
-
-impl Quic {
-    pub(crate) fn listen(&self) -> SocketAddr {
-        self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 8381).into())
     }
 }
 

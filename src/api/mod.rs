@@ -3,10 +3,13 @@
 mod argument;
 mod events;
 mod metrics;
+mod monitoring;
 mod problem;
 mod routes;
 mod status;
+mod system;
 mod table;
+mod upkeep;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,15 +31,15 @@ use crate::hub::Hub;
 use crate::quic::Clients;
 use crate::secret::Secret;
 
-/// The paths that need no token.
-const PUBLIC: [&str; 3] = ["/healthz", "/readyz", "/openapi.json"];
-
 /// The running router, as the API sees it.
 pub(crate) struct Services {
     pub(crate) hub: Hub,
     pub(crate) dataplane: Dataplane,
     pub(crate) feed: Feed,
     pub(crate) clients: Clients,
+    pub(crate) watch: crate::watch::Watch,
+    /// The router takes no new calls, and wants no new clients.
+    pub(crate) draining: std::sync::atomic::AtomicBool,
     /// Absent unless the settings name a BM-SC.
     pub(crate) mb2c: Option<crate::mb2::Client>,
     pub(crate) domain: Domain,
@@ -63,7 +66,7 @@ async fn authenticate(
     mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    if !PUBLIC.contains(&request.uri().path()) {
+    if !monitoring::is_public(request.uri().path()) {
         let actor = actor(request.headers(), &token)?;
         request.extensions_mut().insert(actor);
     }

@@ -16,11 +16,9 @@ use utoipa::ToSchema;
 
 use super::argument::Argument;
 use super::problem::Problem;
-use super::table::{self, Nothing, Table};
-use super::{Services, events, metrics, status};
+use super::table::{self, JSON, Nothing, Table};
+use super::{Services, events, monitoring, upkeep};
 use crate::secret::Secret;
-
-const JSON: &str = "application/json";
 
 macro_rules! routes {
     ($table:ident: $($line:literal => $operation:expr => $reply:ty, $summary:literal;)*) => {{
@@ -151,41 +149,8 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         plain,
         events::follow,
     );
-    table.add::<status::Stats, _>(
-        "GET /v1/stats",
-        "Get counts and delays",
-        JSON,
-        plain,
-        status::stats,
-    );
-    table.add::<String, _>(
-        "GET /metrics",
-        "Get them for Prometheus",
-        "text/plain",
-        plain,
-        metrics::metrics,
-    );
-    table.add::<String, _>(
-        "GET /healthz",
-        "See that the process runs",
-        "text/plain",
-        plain,
-        async || "ok\n",
-    );
-    table.add::<String, _>(
-        "GET /readyz",
-        "See that it can carry calls",
-        "text/plain",
-        plain,
-        status::ready,
-    );
-    table.add::<status::System, _>(
-        "GET /v1/system",
-        "Get what a client needs to connect",
-        JSON,
-        plain,
-        status::system,
-    );
+    monitoring::add(&mut table);
+    upkeep::add(&mut table);
     table.finish(services)
 }
 

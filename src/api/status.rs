@@ -105,23 +105,3 @@ pub(super) async fn stats(
 pub(super) async fn ready(State(services): State<Arc<Services>>) -> Result<&'static str, Problem> {
     poll(&services).await.map(|_| "ready\n")
 }
-
-/// What a client needs to connect.
-#[derive(Serialize, ToSchema)]
-pub(super) struct System {
-    /// This MC system.
-    domain: String,
-    /// The address of its QUIC endpoint.
-    quic: String,
-    /// The certificate shown there, in PEM.
-    certificate: String,
-}
-
-pub(super) async fn system(State(services): State<Arc<Services>>) -> Json<System> {
-    let Services { domain, quic, certificate, .. } = &*services;
-    Json(System {
-        domain: domain.to_string(),
-        quic: quic.to_string(),
-        certificate: certificate.clone(),
-    })
-}

@@ -16,7 +16,9 @@ use utoipa::ToSchema;
 
 use super::argument::{Argument, Input};
 use super::problem::Problem;
-use super::{PUBLIC, Services};
+use super::{Services, monitoring};
+
+pub(super) const JSON: &str = "application/json";
 
 /// How long a body may take to arrive.
 const BODY_TIME: Duration = Duration::from_secs(60);
@@ -149,7 +151,7 @@ impl Table {
             responses[status]["description"] = meaning.into();
         }
         let mut operation = json!({"summary": summary, "responses": responses});
-        if PUBLIC.contains(&path) {
+        if monitoring::is_public(path) {
             operation["security"] = json!([]);
         } else {
             description.parameters.push(json!({"$ref": "#/components/parameters/Mcx-User"}));

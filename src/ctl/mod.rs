@@ -8,6 +8,7 @@ mod field;
 mod fleet;
 mod import;
 pub(crate) mod output;
+mod partners;
 mod sheet;
 mod short;
 mod verb;

@@ -98,7 +98,7 @@ pub(super) struct Invocation {
 
 impl Subcommand for Invocation {
     fn augment_subcommands(command: Command) -> Command {
-        command.subcommands(NOUNS.iter().map(|noun| {
+        command.subcommands(NOUNS.iter().chain(super::partners::NOUNS).map(|noun| {
             match noun.verbs {
                 [only] if only.name.is_empty() => {
                     only.describe(Command::new(noun.name)).about(noun.about)
@@ -117,14 +117,14 @@ impl Subcommand for Invocation {
     }
 
     fn has_subcommand(name: &str) -> bool {
-        NOUNS.iter().any(|noun| noun.name == name)
+        NOUNS.iter().chain(super::partners::NOUNS).any(|noun| noun.name == name)
     }
 }
 
 impl FromArgMatches for Invocation {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let found = matches.subcommand().and_then(|(name, matches)| {
-            let noun = NOUNS.iter().find(|noun| noun.name == name)?;
+            let noun = NOUNS.iter().chain(super::partners::NOUNS).find(|noun| noun.name == name)?;
             let (name, matches) = matches.subcommand().unwrap_or(("", matches));
             let verb = noun.verbs.iter().find(|verb| verb.name == name)?;
             Some(Self { noun, verb, matches: matches.clone() })

@@ -4,7 +4,7 @@ use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use mcx_control::{Notice, SessionId, UserId};
+use mcx_control::{Effects, Notice, SessionId, UserId};
 use mcx_dataplane::{Dataplane, DropReason, LegId, WorkerId};
 use quinn::Connection;
 use tokio::sync::mpsc;
@@ -64,7 +64,7 @@ impl Clients {
         }
     }
 
-    pub(crate) fn attach(&self, attached: &[(LegId, SessionId, WorkerId)], detached: &[LegId]) {
+    pub(crate) fn attach(&self, Effects { attached, detached, .. }: &Effects) {
         if !attached.is_empty() || !detached.is_empty() {
             let mut known = self.write();
             known.legs.extend(attached.iter().map(|&(leg, session, home)| (leg, (session, home))));
@@ -74,7 +74,7 @@ impl Clients {
         }
     }
 
-    pub(crate) fn notify(&self, notices: &[Notice], expelled: &[SessionId]) {
+    pub(crate) fn notify(&self, Effects { notices, expelled, .. }: &Effects) {
         let known = self.read();
         for Notice { event, to, .. } in notices.iter().filter(|_| !known.users.is_empty()) {
             let sessions = to.iter().filter_map(|user| known.users.get(user)).flatten();

@@ -6,6 +6,7 @@ mod clients;
 mod identity;
 pub(crate) mod protocol;
 mod session;
+mod settings;
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -24,6 +25,7 @@ pub(crate) use self::clients::Clients;
 use self::identity::Identity;
 use self::protocol::Close;
 use self::session::Door;
+pub(crate) use self::settings::Quic;
 use crate::api::Services;
 use crate::settings::Settings;
 use crate::state_dir::StateDir;
@@ -123,6 +125,13 @@ async fn accept(endpoint: Endpoint, door: Arc<Door>) {
 }
 
 impl Server {
+    /// Shows new connections the certificate that is in the state directory now, and returns it.
+    pub(crate) fn reload(&self, state: &StateDir, domain: &mcx_control::Domain) -> Result<String> {
+        let identity = identity::load(state, domain)?;
+        self.endpoint.set_server_config(Some(identity.server));
+        Ok(identity.certificate)
+    }
+
     pub(crate) fn stop(self) {
         self.endpoint.close(Close::Stopping.into(), b"the router is stopping");
         let _ = self.thread.join();

@@ -1,6 +1,7 @@
 //! The embedded store: control's records in one redb file.
 
 mod rehearsal;
+pub(crate) mod restore;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};

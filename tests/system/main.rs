@@ -24,6 +24,7 @@ macro_rules! on_isolated_hosts {
 mod capture;
 mod clock;
 mod codecs;
+mod dashboard;
 mod diameter;
 mod disk;
 mod gstreamer;
@@ -33,6 +34,9 @@ mod load;
 mod multicast;
 mod multicast_radio;
 mod network;
+mod partners;
+mod recording;
+mod shipping;
 #[path = "../support/mod.rs"]
 pub mod support;
 mod tshark;

@@ -1,0 +1,1 @@
+//! `mcx-router check`.

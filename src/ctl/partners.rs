@@ -1,0 +1,5 @@
+//! The subcommands for partner systems.
+
+use super::verb::Noun;
+
+pub(super) static NOUNS: &[Noun] = &[];

@@ -1,0 +1,8 @@
+//! `mcx-router restore`.
+
+#[derive(clap::Args)]
+pub(crate) struct Args {}
+
+pub(crate) fn run(_: Args) -> anyhow::Result<()> {
+    Ok(())
+}
