@@ -1,11 +1,14 @@
 //! Packet counters and latency histograms. Each worker has its own; they are merged when read.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use crate::floor::Urgency;
+use crate::ids::WorkerId;
 
 macro_rules! drop_reasons {
     ($($(#[$doc:meta])* $reason:ident = $label:literal,)*) => {
@@ -83,11 +86,13 @@ pub enum Latency {
     FloorAccess,
     /// From a queued request's arrival until its turn came.
     QueueWait,
+    /// From the first source packet of an FEC block until its repair packets leave.
+    FecRepair,
 }
 
 impl Latency {
     /// Every delay.
-    pub const ALL: &[Self] = &[Self::Forward, Self::FloorAccess, Self::QueueWait];
+    pub const ALL: &[Self] = &[Self::Forward, Self::FloorAccess, Self::QueueWait, Self::FecRepair];
 
     /// Its name in statistics and metrics.
     pub fn label(self) -> &'static str {
@@ -95,6 +100,7 @@ impl Latency {
             Self::Forward => "forward",
             Self::FloorAccess => "floor_access",
             Self::QueueWait => "queue_wait",
+            Self::FecRepair => "fec_repair",
         }
     }
 }
@@ -128,6 +134,40 @@ impl Summary {
     }
 }
 
+/// What shows that a worker runs. It can be read at any time, without the worker's help.
+#[derive(Clone, Debug, Default)]
+pub struct Pulse(Arc<AtomicU64>);
+
+impl Pulse {
+    const STOPPED: u64 = u64::MAX;
+
+    /// A count that grows at least twice a second, busy or idle. `None` after an orderly stop.
+    pub fn beats(&self) -> Option<u64> {
+        Some(self.0.load(Ordering::Relaxed)).filter(|beats| *beats != Self::STOPPED)
+    }
+
+    /// Only its worker writes, so this needs no locked instruction.
+    pub(crate) fn beat(&self) {
+        self.0.store(self.0.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn stop(&self) {
+        self.0.store(Self::STOPPED, Ordering::Relaxed);
+    }
+}
+
+/// One worker's thread.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct WorkerStats {
+    /// Which one.
+    pub id: WorkerId,
+    /// Its time on a CPU, in the kernel too.
+    pub cpu: Duration,
+    /// Its sign of life.
+    pub pulse: Pulse,
+}
+
 /// Counts and delays since the start.
 ///
 /// Every received packet is forwarded, handled as floor control, or dropped for a reason.
@@ -152,6 +192,8 @@ pub struct Stats {
     pub calls: u64,
     /// Legs now.
     pub legs: u64,
+    /// The workers that were counted, in order.
+    pub workers: Vec<WorkerStats>,
     drops: [u64; DropReason::ALL.len()],
     latencies: [[Histogram<u64>; Urgency::ALL.len()]; Latency::ALL.len()],
 }
@@ -173,6 +215,7 @@ impl Default for Stats {
             xdp: 0,
             calls: 0,
             legs: 0,
+            workers: Vec::new(),
             drops: [0; DropReason::ALL.len()],
             latencies: std::array::from_fn(|_| std::array::from_fn(|_| new_histogram())),
         }
@@ -216,6 +259,8 @@ impl Stats {
         self.xdp += other.xdp;
         self.calls += other.calls;
         self.legs += other.legs;
+        self.workers.extend_from_slice(&other.workers);
+        self.workers.sort_by_key(|worker| worker.id);
         self.drops.iter_mut().zip(other.drops).for_each(|(sum, more)| *sum += more);
         let theirs = other.latencies.as_flattened();
         self.latencies

@@ -65,7 +65,8 @@ enum List {
     /// All who take it as it is. With the time of its arrival, since this pass ends its forwarding.
     Original(About, Time),
     Variant(u64),
-    Repair(u64),
+    /// The last of a block's repair packets has the time at which the block was opened.
+    Repair(u64, Option<Time>),
 }
 
 /// One packet for one list.
@@ -83,7 +84,7 @@ impl Pass {
                 branch.kind.takes_as_it_is(&self.packet, &about).then_some(&mut branch.roster)
             }
             List::Variant(id) => (branch.id == id).then_some(&mut branch.roster),
-            List::Repair(id) => {
+            List::Repair(id, _) => {
                 branch.fec.as_mut().filter(|_| branch.id == id).map(|fec| &mut fec.1)
             }
         }
@@ -115,9 +116,16 @@ fn queue(
     except: Option<LegId>,
 ) -> impl FnMut(Option<u8>, &[u8]) {
     move |flow, bytes| {
-        let to = if flow.is_some() { List::Variant(branch) } else { List::Repair(branch) };
+        let to = if flow.is_some() { List::Variant(branch) } else { List::Repair(branch, None) };
         let pass = |packet| Pass { packet, to, except, joint: Joint::default() };
         passes.extend(pool.copy_with_overhead(bytes).map(pass));
+    }
+}
+
+/// Has the delay of a block that has just ended recorded when its last repair packet has left.
+fn time_repair(passes: &mut VecDeque<Pass>, opened: Option<Time>) {
+    if let Some(Pass { to: List::Repair(_, last @ None), .. }) = passes.back_mut() {
+        *last = opened;
     }
 }
 
@@ -216,10 +224,9 @@ impl Outbox {
         }
         let except = kind.owner.is_none().then_some(about.talker);
         let mut send = queue(&mut self.passes, &cx.shared.pool, *id, except);
-        match fec {
-            Some(fec) => fec.0.push(cx.now, MEDIA_FLOW, variant, send),
-            None => send(Some(MEDIA_FLOW), variant),
-        }
+        let Some(fec) = fec else { return send(Some(MEDIA_FLOW), variant) };
+        let ended = fec.0.push(cx.now, MEDIA_FLOW, variant, send);
+        time_repair(&mut self.passes, ended);
     }
 
     /// Sends about one slice, and returns its size.
@@ -258,6 +265,10 @@ impl Outbox {
                     cx.shared.stats.record(Latency::Forward, self.urgency, delay);
                     cx.shared.stats.forwarded += 1;
                 }
+                (List::Repair(_, Some(opened)), _) => {
+                    let delay = cx.out.now().since(opened);
+                    cx.shared.stats.record(Latency::FecRepair, self.urgency, delay);
+                }
                 (_, Some(false)) => cx.shared.stats.count_drops(DropReason::Stale, 1),
                 _ => {}
             }
@@ -288,8 +299,9 @@ impl Outbox {
         for Branch { id, kind, fec, .. } in self.branches.iter_mut().filter(|it| is_due(it, cx.now))
         {
             let except = self.talker.filter(|_| kind.owner.is_none());
-            fec.iter_mut()
-                .for_each(|fec| fec.0.close(queue(&mut self.passes, &cx.shared.pool, *id, except)));
+            let Some(fec) = fec else { continue };
+            let ended = fec.0.close(queue(&mut self.passes, &cx.shared.pool, *id, except));
+            time_repair(&mut self.passes, ended);
         }
     }
 

@@ -13,28 +13,32 @@ pub(super) const FLOOR_FLOW: u8 = 1;
 /// A block is closed this much early, since a timer is never quite on time.
 const SLACK: Duration = Duration::from_millis(2);
 
+/// A method that ends a block returns when that block was opened.
 #[derive(Debug)]
 pub(super) struct Protector {
     pub(super) protection: Protection,
     encoder: Encoder,
-    closes_at: Option<Time>,
+    /// When the open block got its first packet.
+    opened: Option<Time>,
 }
 
 impl Protector {
     pub(super) fn new(protection: Protection) -> Self {
-        Self { protection, encoder: Encoder::new(protection.shape), closes_at: None }
+        Self { protection, encoder: Encoder::new(protection.shape), opened: None }
     }
 
     pub(super) fn change(
         &mut self,
         protection: Protection,
         mut send: impl FnMut(Option<u8>, &[u8]),
-    ) {
-        if protection != self.protection {
-            self.close(&mut send);
-            self.encoder.reshape(protection.shape, send);
-            self.protection = protection;
+    ) -> Option<Time> {
+        if protection == self.protection {
+            return None;
         }
+        let opened = self.close(&mut send);
+        self.encoder.reshape(protection.shape, send);
+        self.protection = protection;
+        opened
     }
 
     pub(super) fn push(
@@ -43,24 +47,27 @@ impl Protector {
         flow: u8,
         packet: &[u8],
         send: impl FnMut(Option<u8>, &[u8]),
-    ) {
-        self.encoder.push(flow, packet, send);
-        let limit = now + self.protection.max_delay.saturating_sub(SLACK);
-        self.closes_at = self.encoder.is_open().then(|| self.closes_at.unwrap_or(limit));
+    ) -> Option<Time> {
+        if self.encoder.push(flow, packet, send) {
+            self.opened.get_or_insert(now);
+        }
+        self.opened.take_if(|_| !self.encoder.is_open())
     }
 
-    pub(super) fn close(&mut self, send: impl FnMut(Option<u8>, &[u8])) {
+    pub(super) fn close(&mut self, send: impl FnMut(Option<u8>, &[u8])) -> Option<Time> {
         self.encoder.close(send);
-        self.closes_at = None;
+        self.opened.take()
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.closes_at
+        self.opened.map(|opened| opened + self.protection.max_delay.saturating_sub(SLACK))
     }
 
-    pub(super) fn expire(&mut self, now: Time, send: impl FnMut(Option<u8>, &[u8])) {
-        if self.closes_at.is_some_and(|at| at <= now) {
-            self.close(send);
-        }
+    pub(super) fn expire(
+        &mut self,
+        now: Time,
+        send: impl FnMut(Option<u8>, &[u8]),
+    ) -> Option<Time> {
+        self.deadline().filter(|at| *at <= now).and_then(|_| self.close(send))
     }
 }

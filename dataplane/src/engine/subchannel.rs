@@ -9,10 +9,11 @@ use super::outbox::Media;
 use super::protector::{FLOOR_FLOW, MEDIA_FLOW, Protector};
 use super::{Context, Destination, Output, Path, Port};
 use crate::bearer::{Exit, SubchannelPorts, SubchannelRoute};
+use crate::floor::Urgency;
 use crate::format::Conversion;
 use crate::route::Flow;
 use crate::srtcp;
-use crate::stats::DropReason;
+use crate::stats::{DropReason, Latency};
 use crate::time::{Time, earliest};
 use crate::wire::mbms::{self, Field, Kind, Stream};
 
@@ -27,6 +28,8 @@ struct Subchannel {
     route: SubchannelRoute,
     protector: Option<Protector>,
     is_video: bool,
+    /// Of the latest media.
+    urgency: Urgency,
     /// For Map and Unmap, and for floor messages.
     srtcp: [Option<Box<srtcp::Context>>; 2],
     /// When Map, or Unmap, is next sent.
@@ -87,7 +90,10 @@ impl Subchannel {
 
     fn change(&mut self, route: SubchannelRoute, cx: &mut Context<'_, impl Output>) {
         match (&mut self.protector, route.protection) {
-            (Some(protector), Some(wanted)) => protector.change(wanted, by_flow(&self.route, cx)),
+            (Some(protector), Some(wanted)) => {
+                let ended = protector.change(wanted, by_flow(&self.route, cx));
+                self.time_repair(ended, cx);
+            }
             (_, wanted) => {
                 self.close_block(cx);
                 self.protector = wanted.map(Protector::new);
@@ -108,13 +114,24 @@ impl Subchannel {
         let now = cx.now;
         match self.protector.as_mut().filter(|it| flow == MEDIA_FLOW || it.protection.floor) {
             _ if self.unmaps > Some(1) => {}
-            Some(protector) => protector.push(now, flow, packet, by_flow(&self.route, cx)),
+            Some(protector) => {
+                let ended = protector.push(now, flow, packet, by_flow(&self.route, cx));
+                self.time_repair(ended, cx);
+            }
             None => by_flow(&self.route, cx)(Some(flow), packet),
         }
     }
 
     fn close_block(&mut self, cx: &mut Context<'_, impl Output>) {
-        self.protector.iter_mut().for_each(|protector| protector.close(by_flow(&self.route, cx)));
+        let ended = self.protector.as_mut().and_then(|it| it.close(by_flow(&self.route, cx)));
+        self.time_repair(ended, cx);
+    }
+
+    /// Records the delay of a block whose repair packets have just left, if there is one.
+    fn time_repair(&self, opened: Option<Time>, cx: &mut Context<'_, impl Output>) {
+        if let Some(opened) = opened {
+            cx.shared.stats.record(Latency::FecRepair, self.urgency, cx.out.now().since(opened));
+        }
     }
 
     /// Sends Map or Unmap for each group, and starts the timer of the next.
@@ -202,6 +219,7 @@ impl Subchannels {
                 route,
                 protector,
                 is_video,
+                urgency: Urgency::Normal,
                 srtcp,
                 repeat_at: cx.now,
                 unmaps: None,
@@ -217,10 +235,11 @@ impl Subchannels {
 
     pub(super) fn send_media(
         &mut self,
-        Media { packet, about, .. }: &Media,
+        Media { packet, about, urgency, .. }: &Media,
         cx: &mut Context<'_, impl Output>,
     ) {
         for subchannel in &mut self.0 {
+            subchannel.urgency = *urgency;
             let conversion =
                 Conversion::of(packet, about.format, subchannel.route.formats[about.track()]);
             if conversion == Conversion::Same {
@@ -260,7 +279,8 @@ impl Subchannels {
         let now = cx.now;
         self.0.retain_mut(|subchannel| {
             if let Some(protector) = &mut subchannel.protector {
-                protector.expire(now, by_flow(&subchannel.route, cx));
+                let ended = protector.expire(now, by_flow(&subchannel.route, cx));
+                subchannel.time_repair(ended, cx);
             }
             if subchannel.repeat_at <= now {
                 subchannel.signal(cx);

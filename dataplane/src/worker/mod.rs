@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_setaffinity};
+use rustix::time::{ClockId, clock_gettime};
 
 use self::world::World;
 use crate::engine::{Datagram, Engine};
@@ -19,11 +20,15 @@ use crate::ids::WorkerId;
 use crate::io::{Clock, Io, Received, Resolver, Sockets, Xdp};
 use crate::mailbox::{Inbox, Letter, Mailbox, Parcel};
 use crate::packet::Pool;
+use crate::stats::{Pulse, Stats, WorkerStats};
 use crate::time::Time;
 use crate::wire::Ssrc;
 
 /// How soon a device that had no room for a frame is tried again.
 const RESUME: Duration = Duration::from_micros(200);
+
+/// The longest sleep, so that an idle worker can be told from one that is stuck.
+const NAP: Duration = Duration::from_millis(400);
 
 /// What all workers share.
 pub(crate) struct Commons {
@@ -44,6 +49,7 @@ pub(crate) struct Worker {
     world: World,
     inbox: Inbox,
     clock: Clock,
+    pulse: Pulse,
     batch: Vec<Received>,
     /// By flow.
     lanes: [VecDeque<Datagram>; 2],
@@ -73,13 +79,17 @@ impl Worker {
             world: World::new(backend, xdp, commons),
             inbox,
             clock: Clock::default(),
+            pulse: Pulse::default(),
             batch: Vec::new(),
             lanes: Default::default(),
         })
     }
 
     pub(crate) fn run(mut self) -> io::Result<()> {
-        while self.turn()?.is_continue() {}
+        while self.turn()?.is_continue() {
+            self.pulse.beat();
+        }
+        self.pulse.stop();
         Ok(())
     }
 
@@ -91,7 +101,7 @@ impl Worker {
         let letter = self.inbox.letters.try_recv().ok();
         let timeout = if letter.is_none() && !self.engine.has_output() && mailbox.may_sleep() {
             let timer = self.engine.deadline().map(|deadline| deadline.since(Clock::now()));
-            timer.into_iter().chain(resume.then_some(RESUME)).min()
+            timer.into_iter().chain(resume.then_some(RESUME)).chain([NAP]).min()
         } else {
             Some(Duration::ZERO)
         };
@@ -133,6 +143,13 @@ impl Worker {
         }
     }
 
+    fn stats(&self) -> Stats {
+        let cpu = clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default();
+        let mut stats = self.engine.stats();
+        stats.workers.push(WorkerStats { id: self.id, cpu, pulse: self.pulse.clone() });
+        stats
+    }
+
     fn open(&mut self, letter: Letter) -> ControlFlow<()> {
         match letter {
             Letter::Orders(orders, receipt) => {
@@ -142,7 +159,7 @@ impl Worker {
                 }
                 self.world.receipt = None;
             }
-            Letter::Stats(reply) => drop(reply.send(self.engine.stats())),
+            Letter::Stats(reply) => drop(reply.send(self.stats())),
             Letter::Stop => return ControlFlow::Break(()),
         }
         ControlFlow::Continue(())
