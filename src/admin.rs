@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader};
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::Path;
 use std::time::Duration;
 
 use mcx_control::UserId;
@@ -10,7 +11,11 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use ureq::http::{HeaderValue, Method, Request, Response, StatusCode, Uri, header, request};
+use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig, parse_pem};
 use ureq::{Agent, Body};
+
+use crate::quic::protocol::cryptography;
+use crate::text;
 
 /// How many threads may share an [`Admin`] and each keep a connection.
 pub(crate) const CONNECTIONS: usize = 16;
@@ -30,6 +35,13 @@ pub(crate) enum Error {
     Address(String),
     #[error("the token holds a character that an HTTP header cannot")]
     Token,
+    #[error("{0}")]
+    Authority(String),
+    #[error(
+        "{request}: the router's certificate is not trusted; name its issuer with --ca-file or \
+         SSL_CERT_FILE. One that signs itself must say CA:FALSE"
+    )]
+    Untrusted { request: String, source: ureq::Error },
     #[error("{request}: no answer from the router")]
     Unreachable { request: String, source: ureq::Error },
     #[error("{request}: {status}{problem}")]
@@ -64,9 +76,25 @@ pub(crate) struct Admin {
 impl Admin {
     /// Checks the address and the token's form; nothing is sent yet.
     pub(crate) fn new(api: &str, token: &str) -> Result<Self, Error> {
+        Self::trusting(api, token, &[], true)
+    }
+
+    /// Under TLS it trusts the certificates in `files`, and with `system` the host's own as well.
+    pub(crate) fn trusting(
+        api: &str,
+        token: &str,
+        files: &[&Path],
+        system: bool,
+    ) -> Result<Self, Error> {
         let url = if api.contains("://") { api.to_owned() } else { format!("http://{api}") };
         let base = url.parse::<Uri>().ok();
-        let base = base.filter(|uri| uri.scheme_str() == Some("http") && uri.query().is_none());
+        let is_web = |uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https"));
+        let base = base.filter(|uri| is_web(uri) && uri.query().is_none());
+        let base = base.ok_or_else(|| Error::Address(api.to_owned()))?;
+        let secure = base.scheme_str() == Some("https");
+        let tls = TlsConfig::builder()
+            .unversioned_rustls_crypto_provider(cryptography())
+            .root_certs(authorities(files, system && secure)?);
         let mut authorization =
             HeaderValue::try_from(format!("Bearer {}", token.trim())).map_err(|_| Error::Token)?;
         authorization.set_sensitive(true);
@@ -77,8 +105,8 @@ impl Admin {
             .http_status_as_error(false)
             .max_idle_connections(CONNECTIONS)
             .max_idle_connections_per_host(CONNECTIONS)
+            .tls_config(tls.build())
             .build();
-        let base = base.ok_or_else(|| Error::Address(api.to_owned()))?;
         Ok(Self { agent: config.into(), base, authorization, user: None })
     }
 
@@ -165,10 +193,34 @@ impl Admin {
     }
 }
 
+fn authorities(files: &[&Path], system: bool) -> Result<RootCerts, Error> {
+    let native = if system { rustls_native_certs::load_native_certs().certs } else { Vec::new() };
+    let mut all = Vec::from_iter(native.iter().map(|der| Certificate::from_der(der).to_owned()));
+    for file in files {
+        let pem = text::read(file, 4 << 20).map_err(|why| Error::Authority(format!("{why:#}")))?;
+        let before = all.len();
+        all.extend(parse_pem(pem.as_bytes()).map_while(Result::ok).filter_map(|item| match item {
+            PemItem::Certificate(certificate) => Some(certificate),
+            _ => None,
+        }));
+        if all.len() == before {
+            return Err(Error::Authority(format!("{} holds no certificate", file.display())));
+        }
+    }
+    Ok(RootCerts::new_with_certs(&all))
+}
+
+fn is_distrust(error: &ureq::Error) -> bool {
+    use tokio_rustls::rustls::Error::InvalidCertificate;
+    let ureq::Error::Io(error) = error else { return false };
+    matches!(error.get_ref().and_then(|it| it.downcast_ref()), Some(InvalidCertificate(_)))
+}
+
 /// The body of an answer that is no refusal.
 fn accepted(request: &str, answer: Result<Response<Body>, ureq::Error>) -> Result<Body, Error> {
     let request = request.to_owned();
     match answer {
+        Err(source) if is_distrust(&source) => Err(Error::Untrusted { request, source }),
         Err(source) => Err(Error::Unreachable { request, source }),
         Ok(answer) if answer.status().is_success() => Ok(answer.into_body()),
         Ok(mut answer) => {

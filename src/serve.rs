@@ -89,7 +89,7 @@ async fn serve(settings: Settings) -> Result<()> {
     // With this caught, a store that outgrows `ulimit -f` gets an error, as on a full disk.
     let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let state = StateDir::claim(state_dir::locate(settings.state_dir.as_deref())?)?;
-    let token = settings.api.configured_token()?.map_or_else(|| state.token(), Ok)?;
+    let gate = Arc::new(api::Gate::new(api::Rules::load(&settings.api, &state)?));
     let address = settings.api.listen();
     let listener = tokio::net::TcpListener::bind(address).await;
     let listener =
@@ -119,6 +119,7 @@ async fn serve(settings: Settings) -> Result<()> {
         feed,
         clients: Clients::default(),
         watch: Default::default(),
+        gate: gate.clone(),
         draining: Default::default(),
         domain,
         quic: endpoint.advertised,
@@ -134,15 +135,16 @@ async fn serve(settings: Settings) -> Result<()> {
     let shared = services.clone();
     let supervisor = supervisor.map(|it| tokio::spawn(async move { it.run(&shared.feed).await }));
 
-    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+    let (stop, stopped) = tokio::sync::watch::channel(());
     let router = api::router(services.clone());
     let quic = endpoint.serve(services.clone(), router.clone(), deliveries)?;
-    let http = tokio::spawn(api::serve(listener, router, token, stopped));
-    if !address.ip().is_loopback() {
+    let http = tokio::spawn(api::serve(listener, router, gate, stopped));
+    let scheme = settings.api.scheme();
+    if scheme == "http" && !address.ip().is_loopback() {
         tracing::warn!("the API on {address} has no TLS: anybody on the path can read its token");
     }
     // Nobody may be reading this.
-    let _ = writeln!(std::io::stdout(), "ready api=http://{address} io={io}");
+    let _ = writeln!(std::io::stdout(), "ready api={scheme}://{address} io={io}");
 
     let failure = tokio::select! {
         _ = terminate.recv() => None,

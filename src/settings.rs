@@ -1,7 +1,7 @@
 //! The settings file.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use mcx_control::Domain;
 use mcx_dataplane::IoChoice;
 use serde::Deserialize;
 
+use crate::api::Api;
 use crate::quic::Quic;
 use crate::secret::Secret;
 use crate::text;
@@ -44,14 +45,6 @@ pub(crate) struct Media {
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Api {
-    listen: Option<SocketAddr>,
-    token: Option<Secret>,
-    token_file: Option<PathBuf>,
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
 pub(crate) struct Calls {
     max_legs: Option<Within<1, 100_000_000>>,
     max_calls: Option<Within<1, 100_000_000>>,
@@ -75,9 +68,9 @@ struct Mb2c {
 }
 
 /// A number that is checked as it is read, so that an error names its line.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "i64")]
-struct Within<const LEAST: u32, const MOST: u32>(u32);
+pub(crate) struct Within<const LEAST: u32, const MOST: u32>(pub(crate) u32);
 
 impl<const LEAST: u32, const MOST: u32> TryFrom<i64> for Within<LEAST, MOST> {
     type Error = String;
@@ -116,18 +109,14 @@ impl Settings {
     pub(crate) fn read(path: &Path) -> Result<Self> {
         let mut settings: Self = text::read_toml(path, LARGEST_FILE)?;
         settings.check().with_context(|| path.display().to_string())?;
-        for named in [&mut settings.state_dir, &mut settings.api.token_file].into_iter().flatten() {
+        for named in [&mut settings.state_dir].into_iter().chain(settings.api.paths()).flatten() {
             *named = path.parent().unwrap_or(Path::new("")).join(&named);
         }
         Ok(settings)
     }
 
     fn check(&self) -> Result<()> {
-        let Api { token, token_file, .. } = &self.api;
-        ensure!(
-            token.is_none() || token_file.is_none(),
-            "give `api.token` or `api.token_file`, not both"
-        );
+        self.api.check()?;
         let media = self.dataplane();
         let ports = u32::from(media.port)..u32::from(media.port) + 2 * u32::from(media.workers);
         ensure!(
@@ -199,17 +188,6 @@ impl Settings {
         config.answer_timeout = timeout.unwrap_or(config.answer_timeout);
         config.role_priorities = calls.role_priorities.clone();
         config
-    }
-}
-
-impl Api {
-    pub(crate) fn listen(&self) -> SocketAddr {
-        self.listen.unwrap_or((Ipv4Addr::LOCALHOST, 8380).into())
-    }
-
-    /// The token that the settings give, if they give one.
-    pub(crate) fn configured_token(&self) -> Result<Option<Secret>> {
-        self.token_file.as_deref().map(read_token).transpose().map(|it| it.or(self.token.clone()))
     }
 }
 

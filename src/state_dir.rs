@@ -11,6 +11,7 @@ use crate::secret::Secret;
 use crate::settings::read_token;
 
 pub(crate) const TOKEN: &str = "token";
+pub(crate) const READ_TOKEN: &str = "read_token";
 /// A process that was just killed may hold the lock for a moment longer.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
 
@@ -75,13 +76,14 @@ impl StateDir {
         self.create(name, |draft| Ok(fs::write(draft, contents)?))
     }
 
-    /// The API token, which is made at the first start.
-    pub(crate) fn token(&self) -> Result<Secret> {
-        let path = self.file(TOKEN);
+    /// The token in the file `name`, which is made if there is none.
+    pub(crate) fn token(&self, name: &str) -> Result<Secret> {
+        let path = self.file(name);
         if !path.exists() {
-            self.write(TOKEN, &format!("{}\n", Secret::generate()?.reveal()))?;
+            self.write(name, &format!("{}\n", Secret::generate()?.reveal()))?;
         }
-        tracing::info!("the API token is in {}", path.display());
+        let kind = if name == READ_TOKEN { "read-only" } else { "API" };
+        tracing::info!("the {kind} token is in {}", path.display());
         read_token(&path)
     }
 }

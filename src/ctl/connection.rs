@@ -26,6 +26,9 @@ pub(crate) struct Args {
     /// A file that holds the token
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// For https: trust only the certificates in this file [default: those of this host]
+    #[arg(long, global = true, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
     /// Take the address and the token from the router's settings
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -40,15 +43,18 @@ impl Args {
         let settings = settings.unwrap_or_default();
         let api = self.api.clone().or_else(|| variable("MCX_API"));
         let api = api.map_or_else(|| address(&settings), Ok)?;
+        let own = settings.api.certificate_file.as_deref();
+        let trusted = Vec::from_iter(self.ca_file.as_deref().or(own));
+        let open = |token: &str| Admin::trusting(&api, token, &trusted, self.ca_file.is_none());
         if let Some(file) = &self.token_file {
-            return Ok(Admin::new(&api, read_token(file)?.reveal())?);
+            return Ok(open(read_token(file)?.reveal())?);
         }
         if let Some(token) = self.token.clone().or_else(|| variable("MCX_TOKEN")) {
-            return Ok(Admin::new(&api, &token)?);
+            return Ok(open(&token)?);
         }
         let token = settings.api.configured_token()?;
         let token = token.map_or_else(|| generated_token(settings.state_dir.as_deref()), Ok)?;
-        let admin = Admin::new(&api, token.reveal())?;
+        let admin = open(token.reveal())?;
         // A token that nobody named must not leave this machine.
         let local = || admin.addresses().is_ok_and(|mut all| all.all(|it| it.ip().is_loopback()));
         ensure!(configured || local(), "{api} is not a loopback address, so {NAME_A_TOKEN}");
@@ -64,7 +70,7 @@ fn address(settings: &Settings) -> Result<String> {
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => listen.set_ip(Ipv6Addr::LOCALHOST.into()),
         _ => {}
     }
-    Ok(format!("http://{listen}"))
+    Ok(format!("{}://{listen}", settings.api.scheme()))
 }
 
 fn generated_token(directory: Option<&Path>) -> Result<Secret> {
