@@ -27,7 +27,7 @@ fn is_western(bytes: &[u8]) -> bool {
         && bytes.split(u8::is_ascii).all(|run| run.len() < 4 && !run.windows(2).any(symbols))
 }
 
-fn decode(bytes: &[u8]) -> Option<String> {
+pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),

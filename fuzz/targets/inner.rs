@@ -1,0 +1,27 @@
+//! The IP packet in an MB2-U datagram. Its envelope must make another sound packet.
+#![no_main]
+
+#[path = "../../src/bmsc/inner.rs"]
+mod inner;
+
+use etherparse::{IpHeaders, PacketBuilder};
+use inner::Inner;
+
+fn check(packet: &[u8]) {
+    let Ok(read) = Inner::parse(packet) else { return };
+    assert!(read.destination.ip().is_multicast());
+    let Some(packet) = read.envelope.around(read.destination.port(), read.payload) else { return };
+    let again = Inner::parse(&packet).unwrap();
+    assert_eq!((again.destination, again.payload), (read.destination, read.payload));
+}
+
+libfuzzer_sys::fuzz_target!(|packet: &[u8]| {
+    check(packet);
+    // A fuzzer seldom hits on two checksums, so the same headers are tried with right ones too.
+    if let Ok((ip, rest)) = IpHeaders::from_slice(packet) {
+        let mut mended = Vec::new();
+        if PacketBuilder::ip(ip).udp(1, 2).write(&mut mended, rest.payload).is_ok() {
+            check(&mended);
+        }
+    }
+});

@@ -1,0 +1,14 @@
+//! Files as people save them, and TOML. No line end but LF is left, and an error names a line.
+#![no_main]
+
+#[expect(dead_code, reason = "only its parser is fuzzed")]
+#[path = "../../src/text.rs"]
+mod text;
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    let Some(text) = text::decode(file) else { return };
+    assert!(!text.contains(['\r', '\0']));
+    if let Err(error) = text::parse_toml::<mcx_control::model::Fleet>(&text) {
+        assert!(error.starts_with("line "), "{error}");
+    }
+});
