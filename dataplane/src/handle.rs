@@ -7,19 +7,21 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use bytes::Bytes;
 use crossbeam::channel;
 
 use crate::bearer::Downlink;
 use crate::dispatch::{Dispatcher, Stage};
-use crate::engine::{Admitted, Order, SLICE};
+use crate::engine::{Admitted, Order, Probe, SLICE};
 use crate::ids::{LegId, WorkerId};
 use crate::io::{Clock, Io, IoChoice, Multicast, Resolver, Sockets};
 use crate::mailbox::{Letter, Mailbox, Parcel};
-use crate::packet::Pool;
+use crate::packet::{Packet, Pool};
 use crate::route::{Command, Event, Flow};
 use crate::stats::{DropReason, Stats};
+use crate::tap::Tap;
 use crate::wire::Ssrc;
 use crate::worker::{Commons, Worker};
 
@@ -45,6 +47,8 @@ pub struct Config {
     pub xdp_interface: Option<String>,
     /// Pins worker `n` to the `n`th of these CPUs.
     pub cpus: Vec<usize>,
+    /// How long a leg with a floor channel may be silent, once it has sent a report or a keep-alive.
+    pub leg_timeout: Option<Duration>,
 }
 
 impl Default for Config {
@@ -61,6 +65,7 @@ impl Default for Config {
             socket_buffer: 4 << 20,
             xdp_interface: None,
             cpus: Vec::new(),
+            leg_timeout: Some(Duration::from_secs(600)),
         }
     }
 }
@@ -98,6 +103,8 @@ pub trait Observer: Send + Sync {
     fn event(&self, event: Event);
     /// Sends a packet to legs whose transport is a session. False if it had to be dropped.
     fn deliver(&self, packet: Bytes, legs: Vec<LegId>) -> bool;
+    /// A recorded call has forwarded a packet.
+    fn record(&self, _tap: Tap) {}
     /// A worker has ended by itself, and its calls are silent.
     fn worker_failed(&self, worker: WorkerId, cause: io::Error);
 }
@@ -134,14 +141,16 @@ impl Dataplane {
                 other => other,
             },
         }?;
-        Ok(Self {
+        let dataplane = Self {
             crew,
             io,
             io_reason,
             dispatcher: Mutex::new(Dispatcher::new(config.workers)),
             pool: Pool::new(),
             outside: Mutex::default(),
-        })
+        };
+        dataplane.tell_all(|| Order::LegTimeout(config.leg_timeout));
+        Ok(dataplane)
     }
 
     /// The back end in use.
@@ -194,6 +203,25 @@ impl Dataplane {
         granted.try_iter().collect()
     }
 
+    /// After a restart, and before their routes are applied: these legs were talking, and go on.
+    pub fn resume(&self, talkers: &[(LegId, Ssrc)]) {
+        self.tell_all(|| Order::Resume(talkers.into()));
+    }
+
+    /// What has been heard from those of `legs` that exist.
+    pub fn probe_legs(&self, legs: &[LegId]) -> Vec<Probe> {
+        let dispatcher = self.dispatcher.lock().unwrap_or_else(PoisonError::into_inner);
+        let (reply, replies) = channel::unbounded();
+        let order = |&leg| Some((dispatcher.worker_of(leg)?, Order::Probe(leg, reply.clone())));
+        self.run_stage(legs.iter().filter_map(order).collect());
+        replies.try_iter().collect()
+    }
+
+    fn tell_all(&self, order: impl Fn() -> Order) {
+        let workers = (0..).map(WorkerId).take(self.crew.commons.mailboxes.len());
+        self.run_stage(workers.map(|worker| (worker, order())).collect());
+    }
+
     fn run_stage(&self, stage: Stage) {
         let mut shares = BTreeMap::<WorkerId, Vec<_>>::new();
         for (worker, order) in stage {
@@ -216,8 +244,17 @@ impl Dataplane {
     /// Takes in RTP or a floor message from the session of a leg, whose `home` is in its route.
     /// It never blocks. The caller vouches that the session is that leg's.
     pub fn inject(&self, home: WorkerId, leg: LegId, bytes: &[u8]) {
+        self.take_in(home, leg, self.pool.copy_of(bytes));
+    }
+
+    /// The same for a [`Frame`](crate::wire::trunk::Frame) from a trunk.
+    pub fn inject_frame(&self, home: WorkerId, leg: LegId, bytes: &[u8]) {
+        self.take_in(home, leg, self.pool.copy_with_overhead(bytes));
+    }
+
+    fn take_in(&self, home: WorkerId, leg: LegId, packet: Option<Packet>) {
         let inject = || {
-            let packet = self.pool.copy_of(bytes).ok_or(DropReason::TooLarge)?;
+            let packet = packet.ok_or(DropReason::TooLarge)?;
             let packet = Parcel::Injected(Admitted::from_session(leg, packet, Clock::now()));
             let mailbox = self.crew.commons.mailboxes.get(home.index());
             mailbox.ok_or(DropReason::UnknownSource)?.hand_over(packet)

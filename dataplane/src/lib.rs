@@ -18,6 +18,7 @@ mod packet;
 mod route;
 pub mod srtcp;
 mod stats;
+mod tap;
 #[cfg(test)]
 mod testing;
 mod time;
@@ -25,7 +26,8 @@ pub mod wire;
 mod worker;
 
 pub use bearer::{Downlink, Exit, Protection, SubchannelPorts, SubchannelRoute};
-pub use floor::{Hears, Override, Participant, Policy, Service, Urgency};
+pub use engine::{Probe, ReceiverReport};
+pub use floor::{Hears, Override, Participant, Policy, Role, Service, Urgency};
 pub use format::{Codec, Format};
 pub use handle::{Config, Dataplane, Observer, StartError};
 pub use ids::{CallId, LegId, WorkerId};
@@ -34,3 +36,4 @@ pub use route::{
     CallRoute, Carriage, Command, Event, Flow, LegRoute, Peer, Transport, UdpTransport,
 };
 pub use stats::{DropReason, Latency, Stats, Summary};
+pub use tap::{Recording, Tap};

@@ -35,7 +35,7 @@ impl Pool {
         self.copy_with_overhead(bytes).filter(|_| bytes.len() <= MAX_DATAGRAM)
     }
 
-    /// The same for a packet that FEC has made a little longer, which takes up the headroom.
+    /// The same for a packet that FEC or a trunk has made a little longer, which takes up the headroom.
     pub(crate) fn copy_with_overhead(&self, bytes: &[u8]) -> Option<Packet> {
         let mut packet = self.take();
         packet.buffer.get_mut(..bytes.len())?.copy_from_slice(bytes);
@@ -64,6 +64,12 @@ impl Packet {
         let len = change(self.buffer.get_mut(self.datagram.clone()).unwrap_or_default())?;
         self.datagram.end = self.datagram.start + len;
         Ok(())
+    }
+
+    /// Drops a header. `None` if what is left is longer than any datagram may be.
+    pub(crate) fn keep_last(&mut self, len: usize) -> Option<()> {
+        self.datagram.start = self.datagram.end.checked_sub(len).filter(|_| len <= MAX_DATAGRAM)?;
+        Some(())
     }
 
     /// Says where in the buffer the datagram lies.

@@ -10,6 +10,7 @@ use crate::floor::{Participant, Policy, Urgency};
 use crate::format::Format;
 use crate::ids::{CallId, LegId, WorkerId};
 use crate::srtcp::{Fingerprint, Key};
+use crate::tap::Recording;
 use crate::wire::Ssrc;
 
 /// A change to the routes. Each one states the wanted result, so repeating it is harmless.
@@ -39,12 +40,14 @@ pub struct CallRoute {
     /// The bearers that carry it. One that is taken away still carries media for 200 ms, so that
     /// its listeners can be put back on unicast in the same batch and miss nothing.
     pub subchannels: Vec<SubchannelRoute>,
+    /// If there is one, its media also goes to [`Observer::record`](crate::Observer::record).
+    pub recording: Option<Arc<Recording>>,
 }
 
 impl CallRoute {
     /// A call of the lowest priority.
     pub fn new(worker: WorkerId, floor: Policy) -> Self {
-        Self { worker, priority: 0, floor, subchannels: Vec::new() }
+        Self { worker, priority: 0, floor, subchannels: Vec::new(), recording: None }
     }
 }
 
@@ -238,7 +241,7 @@ impl Peer {
 }
 
 /// Something that happened in a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
     /// A leg was given the floor, or its urgency changed while it held it.
@@ -246,8 +249,12 @@ pub enum Event {
     FloorTaken {
         /// The call.
         call: CallId,
-        /// The talker.
+        /// The talker. One behind a trunk has an ID that control does not know.
         leg: LegId,
+        /// Its identity.
+        talker: Arc<str>,
+        /// The SSRC that it was granted the floor with.
+        ssrc: Ssrc,
         /// The urgency it talks with.
         urgency: Urgency,
         /// Nobody else holds the floor.
@@ -264,13 +271,16 @@ pub enum Event {
     /// A flow that asked for latching is now fixed to an address.
     /// Those of the leg's flows that shared its address have moved with it.
     Latched(LegId, Flow, SocketAddr),
+    /// A leg that used to send reports or keep-alives has sent nothing for too long.
+    Vanished(LegId),
     /// A worker has dropped this many media packets as stale. It says so at most once a second.
     Overloaded(WorkerId, u64),
 }
 
 impl Event {
     /// Makes a [`Event::FloorTaken`] of a sole talker.
-    pub fn floor_taken(call: CallId, leg: LegId, urgency: Urgency) -> Self {
-        Self::FloorTaken { call, leg, urgency, sole: true }
+    pub fn floor_taken(call: CallId, leg: LegId, who: &Participant, ssrc: Ssrc) -> Self {
+        let (talker, urgency) = (who.identity.clone(), who.urgency);
+        Self::FloorTaken { call, leg, talker, ssrc, urgency, sole: true }
     }
 }

@@ -148,7 +148,10 @@ impl Dice {
             54 | 55 if yes => return ("router", request!(Connect(session, secret))),
             54 | 55 => return ("router", request!(Disconnect(session))),
             56 => return ("router", Request::Tick()),
-            57..=59 => return router(Event::floor_taken(live, leg, Default::default())),
+            57..=59 => {
+                let who = mcx_dataplane::Participant::new("talker".into());
+                return router(Event::floor_taken(live, leg, &who, mcx_dataplane::wire::Ssrc(1)));
+            }
             60 | 61 => return router(Event::FloorIdle(live)),
             62 if yes => return router(Event::Latched(leg, Flow::Media, media.parse().unwrap())),
             62 => return router(Event::Inactive(live)),

@@ -253,7 +253,12 @@ impl World {
     }
 
     pub(crate) fn talk(&mut self, leg: LegId) {
-        self.report(Event::floor_taken(self.call(leg), leg, self.who(leg).urgency));
+        self.report(Event::floor_taken(
+            self.call(leg),
+            leg,
+            self.who(leg),
+            mcx_dataplane::wire::Ssrc(1),
+        ));
     }
 
     pub(crate) fn release(&mut self, leg: LegId) {

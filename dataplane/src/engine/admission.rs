@@ -127,6 +127,17 @@ impl Admission {
         Ok(found)
     }
 
+    /// The leg whose RTCP comes from its floor address, or from the port above its media
+    /// (RFC 3550 section 11). That latches nothing.
+    pub(super) fn reporter(&self, source: SocketAddr, ssrc: Option<Ssrc>) -> Option<Match> {
+        let below = SocketAddr::new(source.ip(), source.port().wrapping_sub(1));
+        let origins = [(source, Flow::Floor), (source, Flow::Media), (below, Flow::Media)];
+        origins.into_iter().find_map(|(address, flow)| {
+            let with = |ssrc| self.origins.get(&Origin(address, flow, ssrc));
+            with(ssrc).or_else(|| with(None)).map(|&(leg, _)| Match { leg, flow, latched: false })
+        })
+    }
+
     /// The call never heard of a latch, so the next packet from that same address tells it.
     pub(super) fn latch_again(&mut self, leg: LegId, flow: Flow, source: SocketAddr) {
         if let Some(known) =

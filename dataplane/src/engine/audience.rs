@@ -9,13 +9,14 @@ use super::outbox::{Media, Outbox};
 use super::reach::Reach;
 use super::roster::Roster;
 use super::subchannel::Subchannels;
-use super::{Context, Output, SLICE};
+use super::{Context, Destination, Output, SLICE};
 use crate::floor::{Circle, Hears, Notice, Outlet, Report, Says};
 use crate::ids::{CallId, LegId};
 use crate::route::Event;
 use crate::stats::Latency;
 use crate::wire::Ssrc;
 use crate::wire::floor::Indicator;
+use crate::wire::trunk::Frame;
 
 const ANNOUNCEMENTS: Rate = Rate { per_second: 10, burst: 20 };
 /// The most announcements that wait. Past it, the oldest is sent all at once.
@@ -237,6 +238,13 @@ impl<O: Output> Outlet for Courier<'_, '_, O> {
         }
     }
 
+    fn relay(&mut self, trunk: LegId, frame: Frame<'_>) {
+        let mut bytes = std::mem::take(&mut self.cx.shared.scratch);
+        frame.encode(&mut bytes);
+        self.cx.send(&bytes, [&[Destination::Session(trunk)], &[]]);
+        self.cx.shared.scratch = bytes;
+    }
+
     fn tune(&mut self, leg: LegId, only: Option<Vec<LegId>>) {
         self.audience.change(leg, |reach| reach.tune(only));
     }
@@ -260,9 +268,9 @@ impl<O: Output> Outlet for Courier<'_, '_, O> {
                     shared.stats.record(Latency::QueueWait, urgency, due.since(asked));
                 }
             }
-            Report::Taken { leg, urgency, sole } => {
+            Report::Taken { leg, talker, ssrc, urgency, sole } => {
                 self.audience.set_talking(leg, true, sole);
-                out.report(Event::FloorTaken { call, leg, urgency, sole });
+                out.report(Event::FloorTaken { call, leg, talker, ssrc, urgency, sole });
             }
             Report::Released(leg) => {
                 self.audience.set_talking(leg, false, false);

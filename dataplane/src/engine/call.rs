@@ -1,20 +1,23 @@
 //! One call: its floor, its legs, and the media that waits to be fanned out.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::audience::{Audience, Courier};
-use super::outbox::{About, Media, Outbox};
+use super::outbox::{Media, Outbox};
 use super::reach::Reach;
 use super::schedule::{Booking, Precedence};
-use super::shares::{Errand, Joint};
+use super::shares::Errand;
 use super::{Admitted, Context, Output};
-use crate::floor::{Floor, Override, Service, Standing, Verdict};
+use crate::floor::{Floor, Override, Service, Standing};
 use crate::ids::{CallId, LegId};
-use crate::route::{CallRoute, Flow, LegRoute};
+use crate::route::{CallRoute, LegRoute};
 use crate::stats::DropReason;
+use crate::tap::Recording;
 use crate::time::{Time, earliest};
 use crate::wire::app;
+use crate::wire::report::Reception;
 use crate::wire::{self, Content, Ssrc};
 
 /// Media that waited this long for its turn is dropped: TS 22.179 allows 300 ms from mouth to
@@ -37,8 +40,10 @@ pub(crate) struct Traveller {
 pub(super) struct Call {
     id: CallId,
     priority: u8,
-    floor: Floor,
-    audience: Audience,
+    pub(super) floor: Floor,
+    pub(super) audience: Audience,
+    pub(super) recording: Option<Arc<Recording>>,
+    pub(super) taps: u64,
     backlog: VecDeque<Media>,
     pub(super) booking: Booking,
 }
@@ -52,13 +57,15 @@ impl Call {
             priority: route.priority,
             floor: Floor::new(now, route.floor),
             audience,
+            recording: None,
+            taps: 0,
             backlog: VecDeque::new(),
             booking: Booking::default(),
         }
     }
 
     /// The floor, and the outlet that connects it to this call's legs.
-    fn floor<'a, 'b, O>(
+    pub(super) fn floor<'a, 'b, O>(
         &'a mut self,
         cx: &'a mut Context<'b, O>,
     ) -> (&'a mut Floor, Time, Courier<'a, 'b, O>) {
@@ -74,7 +81,7 @@ impl Call {
     }
 
     pub(super) fn configure(&mut self, route: CallRoute, cx: &mut Context<'_, impl Output>) {
-        self.priority = route.priority;
+        (self.priority, self.recording) = (route.priority, route.recording);
         let (policy, outbox) = (&route.floor, &mut self.audience.outbox);
         outbox.many_talk = policy.full_duplex
             || policy.max_talkers > 1
@@ -118,6 +125,18 @@ impl Call {
         }
     }
 
+    /// Comes before [`Self::put_leg`], for a leg that was talking before a restart.
+    pub(super) fn resume(
+        &mut self,
+        leg: LegId,
+        ssrc: Ssrc,
+        route: &LegRoute,
+        cx: &mut Context<'_, impl Output>,
+    ) {
+        let (floor, now, mut out) = self.floor(cx);
+        floor.resume(now, leg, ssrc, &route.participant, &mut out);
+    }
+
     pub(super) fn remove_leg(&mut self, leg: LegId) -> Option<Traveller> {
         Some(Traveller { reach: self.audience.remove(leg)?, standing: self.floor.unseat(leg)? })
     }
@@ -158,39 +177,18 @@ impl Call {
             self.audience.change(input.leg, |reach| reach.latch(input.flow, address));
         }
         match input.content {
-            _ if input.packet.is_empty() => Err(DropReason::KeepAlive),
-            _ if self.service() == Service::Data => self.receive_media(input, None, cx),
+            _ if self.floor.is_trunk(input.leg) => self.receive_frame(input, cx),
+            _ if self.service() == Service::Data && !input.packet.is_empty() => {
+                self.receive_media(input, None, cx)
+            }
             Content::Rtp { ssrc } => self.receive_media(input, Some(ssrc), cx),
             Content::App => self.receive_messages(input, cx),
-            Content::Report if self.service() == Service::Video => self.receive_report(input, cx),
-            Content::Report => Err(DropReason::Rtcp),
-            Content::KeepAlive => Err(DropReason::KeepAlive),
-            Content::Malformed => Err(DropReason::Malformed),
-        }
-    }
-
-    fn receive_media(
-        &mut self,
-        Admitted { leg, flow, packet, arrived, .. }: Admitted,
-        ssrc: Option<Ssrc>,
-        cx: &mut Context<'_, impl Output>,
-    ) -> Result<(), DropReason> {
-        // On a connection, only its SSRC tells audio from video.
-        let audio = flow == Flow::Audio || ssrc.is_some_and(|it| self.floor.is_audio_of(leg, it));
-        let format = self.audience.negotiator(leg).and_then(|it| it.formats()[usize::from(audio)]);
-        let (floor, now, mut out) = self.floor(cx);
-        match floor.handle_media(now, arrived, leg, ssrc.filter(|_| !audio), &mut out) {
-            Verdict::Forward(burst, part) => {
-                let (about, urgency) =
-                    (About { talker: leg, burst, part, audio, format }, floor.urgency());
-                self.enqueue(
-                    Media { packet, about, urgency, arrived, queued: now, joint: Joint::default() },
-                    cx,
-                );
-                Ok(())
+            Content::Report => self.receive_report(input, cx),
+            Content::KeepAlive => {
+                self.note_presence(input.leg, None, cx);
+                Err(DropReason::KeepAlive)
             }
-            Verdict::Late => Err(DropReason::LateMedia),
-            Verdict::Refused => Err(DropReason::NotFloorHolder),
+            Content::Malformed => Err(DropReason::Malformed),
         }
     }
 
@@ -229,15 +227,27 @@ impl Call {
         cx: &mut Context<'_, impl Output>,
     ) -> Result<(), DropReason> {
         self.audience.negotiator(leg).map_or(Ok(()), |reach| reach.open(&mut packet))?;
+        self.note_presence(leg, wire::report::reception(&packet), cx);
         let mut streams = wire::feedback::key_frame_requests(&packet).peekable();
-        streams.peek().ok_or(DropReason::Rtcp)?;
+        streams.peek().filter(|_| self.service() == Service::Video).ok_or(DropReason::Rtcp)?;
         streams.for_each(|stream| self.floor.handle_key_frame_request(leg, stream));
         self.settle(cx);
         cx.shared.stats.floor += 1;
         Ok(())
     }
 
-    fn enqueue(&mut self, media: Media, cx: &mut Context<'_, impl Output>) {
+    fn note_presence(
+        &self,
+        leg: LegId,
+        report: Option<Reception>,
+        cx: &mut Context<'_, impl Output>,
+    ) {
+        // Plain RTP is often set up by hand and for good, and a connection has its own timeout.
+        let floor = self.audience.get(leg).and_then(|reach| reach.floor);
+        cx.shared.presence.note(cx.now, leg, report, floor.is_some_and(|it| it.path().is_some()));
+    }
+
+    pub(super) fn enqueue(&mut self, media: Media, cx: &mut Context<'_, impl Output>) {
         // A call that never gets a turn must not hoard buffers either.
         self.drop_stale(cx);
         // Nor does an emergency wait behind the backlog of the talker that it pre-empted.

@@ -16,6 +16,11 @@ pub(super) struct Rate {
 pub(super) struct Meter(Time);
 
 impl Meter {
+    /// When the latest packet came, unless it was one of a burst.
+    pub(super) fn latest(self, rate: Rate) -> Option<Time> {
+        self.0.0.checked_sub(1_000_000_000 / u64::from(rate.per_second)).map(Time)
+    }
+
     /// Counts a packet, unless it is over the rate.
     pub(super) fn admits(&mut self, now: Time, rate: Rate) -> bool {
         let interval = Duration::from_secs(1) / rate.per_second;

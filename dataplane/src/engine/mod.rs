@@ -8,8 +8,10 @@ mod audience;
 mod branch;
 mod call;
 mod limit;
+mod media;
 mod orders;
 mod outbox;
+mod presence;
 mod protector;
 mod reach;
 mod roster;
@@ -28,6 +30,8 @@ use self::admission::Admission;
 use self::call::Call;
 use self::limit::{Meter, Rate};
 pub(crate) use self::orders::{Departure, Order};
+use self::presence::Presence;
+pub use self::presence::{Probe, ReceiverReport};
 use self::schedule::Schedule;
 use crate::bearer::Downlink;
 use crate::floor::Service;
@@ -36,7 +40,8 @@ use crate::packet::{Packet, Pool};
 use crate::route::{Event, Flow};
 use crate::srtcp;
 use crate::stats::{DropReason, Stats};
-use crate::time::Time;
+use crate::tap::Tap;
+use crate::time::{Time, earliest};
 use crate::wire::{self, Content, Ssrc};
 
 /// The most copies in one send. Input is looked at again once this many have gone out, so at 3 to
@@ -131,6 +136,8 @@ pub(crate) trait Output {
     fn pass_on(&mut self, worker: WorkerId, order: Order);
     /// Whether a worker is so far behind with such orders that it must be given no more packets.
     fn is_jammed(&self, worker: WorkerId) -> bool;
+    /// Passes a packet on to be recorded.
+    fn record(&mut self, tap: Tap);
     /// Tells control.
     fn report(&mut self, event: Event);
 }
@@ -150,6 +157,7 @@ struct Shared {
     pool: Pool,
     /// Media packets that wait, in all calls.
     backlog: usize,
+    presence: Presence,
 }
 
 /// What a call works with while it handles one input.
@@ -193,6 +201,8 @@ pub(crate) struct Engine {
     /// How many of `calls` are shares of other workers' calls.
     helped: usize,
     schedule: Schedule,
+    /// The legs that were talking before a restart.
+    resuming: HashMap<LegId, Ssrc>,
     /// The count of stale packets that was last reported, and when it may next be.
     overload: (u64, Time),
     shared: Shared,
@@ -206,6 +216,7 @@ impl Engine {
             calls: HashMap::default(),
             helped: 0,
             schedule: Schedule::default(),
+            resuming: HashMap::default(),
             overload: (0, Time::default()),
             shared: Shared {
                 worker: id,
@@ -216,6 +227,7 @@ impl Engine {
                 tunnel: Vec::new(),
                 pool: Pool::new(),
                 backlog: 0,
+                presence: Presence::default(),
             },
         }
     }
@@ -253,7 +265,10 @@ impl Engine {
             (Content::Malformed, Flow::Media) => (&[Flow::Data], None, Some(DropReason::Malformed)),
             (Content::Malformed, _) => return Err(DropReason::Malformed),
         };
-        let found = self.admission.admit(source, flows, ssrc).map_err(|why| fate.unwrap_or(why))?;
+        let reporter =
+            |it: &Admission| it.reporter(source, ssrc).filter(|_| content == Content::Report);
+        let found = self.admission.admit(source, flows, ssrc);
+        let found = found.or_else(|why| reporter(&self.admission).ok_or(fate.unwrap_or(why)))?;
         let (leg, flow, latched) = (found.leg, found.flow, found.latched.then_some(source));
         if found.latched {
             out.report(Event::Latched(leg, flow, source));
@@ -320,7 +335,7 @@ impl Engine {
 
     /// When [`Self::expire`] may next have work.
     pub(crate) fn deadline(&self) -> Option<Time> {
-        self.schedule.deadline()
+        earliest([self.schedule.deadline(), self.shared.presence.deadline()])
     }
 
     /// Acts on timers that have run out: on a bounded number, should thousands fall together.
@@ -330,6 +345,7 @@ impl Engine {
             out.report(Event::Overloaded(self.shared.worker, stale - reported));
             self.overload = (stale, now + Duration::from_secs(1));
         }
+        self.expire_legs(now, out);
         for _ in 0..SLICE {
             let Some((at, id)) = self.schedule.next_alarm(now) else { break };
             self.with_call(now, id, out, |call, cx| {

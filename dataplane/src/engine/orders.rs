@@ -1,10 +1,12 @@
 //! Changes to a worker's routes.
 
+use std::time::Duration;
+
 use crossbeam::channel::Sender;
 
 use super::call::{Call, Traveller};
 use super::shares::Errand;
-use super::{Engine, Output, Place};
+use super::{Engine, Output, Place, Probe};
 use crate::floor::Policy;
 use crate::ids::{CallId, LegId, WorkerId};
 use crate::route::{CallRoute, LegRoute, Transport};
@@ -30,6 +32,10 @@ pub(crate) enum Order {
     Adopt(Vec<Arrival>),
     /// From the worker of a call that is too large for one.
     Help(CallId, Errand),
+    /// These legs will come as the talkers that they were before a restart.
+    Resume(Vec<(LegId, Ssrc)>),
+    Probe(LegId, Sender<Probe>),
+    LegTimeout(Option<Duration>),
 }
 
 /// A leg that is to move to a call on `to`.
@@ -81,6 +87,9 @@ impl Engine {
             Order::Move(departures) => self.depart(now, departures, out),
             Order::Adopt(arrivals) => self.adopt(now, arrivals, out),
             Order::Help(id, errand) => self.help(now, id, errand, out),
+            Order::Resume(talkers) => self.resuming.extend(talkers),
+            Order::Probe(leg, reply) => drop(reply.send(self.probe(now, leg))),
+            Order::LegTimeout(timeout) => self.set_leg_timeout(timeout),
         }
         self.shared.stats.calls = (self.calls.len() - self.helped) as u64;
     }
@@ -103,6 +112,7 @@ impl Engine {
         let mut left = Vec::new();
         for leg in legs {
             self.admission.forget(leg);
+            self.shared.presence.forget(leg);
             if let Some(Place::Here(id, _)) = self.places.remove(&leg) {
                 self.with_call(now, id, out, |call, cx| {
                     cx.shared.stats.legs -= u64::from(call.remove_leg(leg).is_some());
@@ -125,6 +135,9 @@ impl Engine {
                     call.remove_leg(leg)
                 });
                 left.push(id);
+            }
+            if to != self.shared.worker {
+                self.shared.presence.forget(leg);
             }
             let from = from.flatten();
             self.shared.stats.legs -= u64::from(from.is_some());
@@ -149,8 +162,10 @@ impl Engine {
                 _ => Default::default(),
             };
             self.places.insert(leg, Place::Here(id, meters));
+            let resumes = self.resuming.remove(&leg).filter(|_| from.is_none());
             self.with_call(now, id, out, |call, cx| {
                 let before = call.legs();
+                resumes.into_iter().for_each(|ssrc| call.resume(leg, ssrc, &route, cx));
                 call.put_leg(leg, route, from, cx);
                 cx.shared.stats.legs += (call.legs() - before) as u64;
             });

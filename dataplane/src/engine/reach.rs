@@ -91,6 +91,10 @@ impl Reach {
                 }
                 reach.address(&current, route.home);
             }
+            // The floor itself speaks to a trunk.
+            Transport::Session if route.participant.role.is_trunk() => {
+                (reach.floor, reach.muted) = (None, true);
+            }
             Transport::Session if service == Service::Video => {
                 (reach.rare().audio, reach.rare().feedback) = (Some(session), Some(session));
             }

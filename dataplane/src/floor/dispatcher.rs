@@ -6,12 +6,16 @@
 use super::{Floor, Outlet, Participant, Says, Talker};
 use crate::ids::LegId;
 use crate::time::Time;
-use crate::wire::floor::{CancelResult, RevokeCause, UriList};
+use crate::wire::floor::{CancelResult, Field, Kind, RevokeCause, UriList};
 
 impl Floor {
     fn dispatcher(&self, leg: LegId) -> Option<&Participant> {
         let who = &self.seats.get(&leg)?.who;
         (!who.receive_only && who.priority >= self.policy.preempt_priority).then_some(who)
+    }
+
+    pub(super) fn is_dispatcher(&self, leg: LegId) -> bool {
+        self.dispatcher(leg).is_some()
     }
 
     pub(super) fn talker_called(&self, user: &str) -> Option<&Talker> {
@@ -23,7 +27,11 @@ impl Floor {
     pub(super) fn revoke_for(&mut self, now: Time, by: LegId, leg: LegId, out: &mut impl Outlet) {
         let pair = self.dispatcher(by).zip(self.talker(leg));
         if pair.is_some_and(|(by, talker)| by.urgency >= talker.claim.rank.urgency) {
-            self.revoke(now, leg, RevokeCause::ByRequest, self.policy.grace, out);
+            let talker = self.seats.get(&leg).map(|seat| seat.who.identity.clone());
+            let fields = [talker.as_deref().map(Field::RevokeUser)];
+            if !self.relay_errand(by, Kind::RevokeRequest, &fields, out) {
+                self.revoke(now, leg, RevokeCause::ByRequest, self.policy.grace, out);
+            }
         }
     }
 

@@ -9,12 +9,13 @@ use crate::ids::LegId;
 use crate::time::Time;
 use crate::wire::Ssrc;
 use crate::wire::floor::{
-    DenyCause, Kind, Location, Message, NOT_QUEUED, Purpose, RevokeCause, TrackInfo,
+    DenyCause, Field, Kind, Location, Message, NOT_QUEUED, POSITION_UNKNOWN, Purpose, RevokeCause,
+    TrackInfo,
 };
 
 /// Media and floor messages take different paths, so media may trail the end of its burst.
 /// For this long that is no offence.
-const TAIL: Duration = Duration::from_millis(200);
+pub(super) const TAIL: Duration = Duration::from_millis(200);
 
 /// What becomes of a media packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,8 +95,13 @@ impl Floor {
                 if message.ack_required {
                     self.tell(leg, Says::Ack(Kind::QueuedRequests), track, out);
                 }
-                let result = self.cancel_queued(leg, message.queued_users(), out);
-                self.tell(leg, Says::CancelResult(result), track, out);
+                let (users, purpose) =
+                    (message.queued_users(), Field::Purpose(Purpose::CancelRequest));
+                let fields = [Some(purpose), users.map(Field::QueuedUsers)];
+                if !self.is_dispatcher(leg) || !self.relay_errand(leg, message.kind, &fields, out) {
+                    let result = self.cancel_queued(leg, users, out);
+                    self.tell(leg, Says::CancelResult(result), track, out);
+                }
             }
             // This server asks for no Ack, but some clients send them to hold a NAT binding.
             Kind::Ack => {}
@@ -125,7 +131,16 @@ impl Floor {
         seat.rogue = None;
         let (rank, track) =
             (Rank::of(&seat.who, asked), track.map(|track| track.as_bytes().into()));
-        Some(Claim { leg, ssrc, asked, rank, since, track, location })
+        Some(Claim {
+            leg,
+            ssrc,
+            asked,
+            rank,
+            since,
+            track,
+            location,
+            reference: self.next_reference(),
+        })
     }
 
     /// The request that comes with an SDP offer (6.3.4.2.2). True if the leg now holds the floor.
@@ -167,7 +182,9 @@ impl Floor {
         track: Option<TrackInfo<'_>>,
         out: &mut impl Outlet,
     ) {
-        let place = self.queue.find(leg).map(|(at, entry)| (at, entry.claim.rank.priority));
+        let hosts = self.host().map(|_| self.queue.told(leg).unwrap_or(POSITION_UNKNOWN));
+        let place =
+            self.queue.find(leg).map(|(at, it)| (hosts.unwrap_or(at), it.claim.rank.priority));
         let (position, priority) = place.unwrap_or((NOT_QUEUED, 0));
         self.tell(leg, Says::Position { position, priority }, track, out);
     }
@@ -261,7 +278,7 @@ impl Floor {
         {
             // A repeat keeps its place, and is answered again.
             waiting.told = None;
-            return;
+            return self.trunks.iter_mut().for_each(|trunks| trunks.ask_again());
         }
         self.queue.remove(leg);
         let Some(seat) = self.seats.get(&leg) else { return };
@@ -299,11 +316,17 @@ impl Floor {
         if seat.who.receive_only {
             return Err(DenyCause::ReceiveOnly);
         }
-        if self.seats.len() == 1 && !implicit {
+        if self.is_lonely() && !implicit {
             return Err(DenyCause::Alone);
         }
         if !urgent && seat.held_until.is_some_and(|until| now < until) {
             return Err(DenyCause::RetryAfter);
+        }
+        // The rest is the host's to decide. Plain RTP cannot wait for that, and loses its first
+        // packets unless it starts at once.
+        if self.host().is_some() {
+            let starts = !seat.signalled && self.talkers.is_empty();
+            return Ok(if starts { Admission::Grant } else { Admission::Queue });
         }
         if self.has_room(claim) {
             return Ok(Admission::Grant);

@@ -22,22 +22,25 @@ mod telling;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod trunk;
 mod video;
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 
 pub(crate) use self::input::{Part, Verdict};
 pub(crate) use self::notice::{Circle, Notice, Outlet, Report, Says};
-pub use self::policy::{Hears, Override, Participant, Policy, Service, Urgency};
+pub use self::policy::{Hears, Override, Participant, Policy, Role, Service, Urgency};
 use self::queue::{Claim, Queue, Rank};
 use self::reception::{KeyFrames, Reception};
 pub(crate) use self::seating::Standing;
 use self::telling::Finished;
 use self::timers::Repeat;
+use self::trunk::Trunks;
 use crate::ids::LegId;
 use crate::time::Time;
 use crate::wire::floor::{DenyCause, RevokeCause};
@@ -70,6 +73,11 @@ pub(crate) struct Floor {
     /// The T8 of each seat that is `rogue`, in order of expiry. Stopped ones are skipped.
     rogue_timers: VecDeque<(Time, LegId)>,
     reception: Reception,
+    trunks: Option<Box<Trunks>>,
+    /// Counts claims. It starts from the clock, so that two floors seldom use the same.
+    references: u32,
+    /// How many of the seats are discreet listeners'.
+    hidden: u32,
 }
 
 /// A participant, and what the floor remembers of it (TS 24.380 6.3.5).
@@ -84,6 +92,12 @@ struct Seat {
     held_until: Option<Time>,
     /// It sends media without permission, and is being told to stop.
     rogue: Option<Repeat>,
+}
+
+impl Seat {
+    fn new(who: Participant, signalled: bool) -> Box<Self> {
+        Box::new(Self { who, signalled, last_burst: None, held_until: None, rogue: None })
+    }
 }
 
 /// A holder of the floor, with the timers that exist once per talker.
@@ -134,6 +148,9 @@ impl Floor {
             idle_repeat: None,
             rogue_timers: VecDeque::new(),
             reception: Reception::default(),
+            trunks: None,
+            references: now.0 as u32,
+            hidden: 0,
         }
     }
 
@@ -153,6 +170,22 @@ impl Floor {
     pub(crate) fn urgency(&self) -> Urgency {
         let talkers = self.talkers.iter().map(|talker| talker.claim.rank.urgency);
         talkers.fold(self.policy.condition, Urgency::max)
+    }
+
+    pub(crate) fn has_trunks(&self) -> bool {
+        self.trunks.is_some()
+    }
+
+    /// The identity and the priority of one who sends media.
+    pub(crate) fn speaker(&self, leg: LegId) -> Option<(Arc<str>, u8)> {
+        let who = &self.seats.get(&leg)?.who;
+        let priority = self.talker(leg).map_or(who.priority, |it| it.claim.rank.priority);
+        Some((who.identity.clone(), priority))
+    }
+
+    /// Whether there is only one participant that any other could know of.
+    fn is_lonely(&self) -> bool {
+        self.seats.len() == 1 + self.hidden as usize
     }
 
     fn talker(&self, leg: LegId) -> Option<&Talker> {
@@ -196,6 +229,34 @@ impl Floor {
 
     /// Draws the consequences of whatever changed, in the order in which clients must hear them.
     pub(crate) fn settle(&mut self, now: Time, out: &mut impl Outlet) {
+        match self.host() {
+            Some(host) => self.follow(now, host, out),
+            None => self.arbitrate(now, out),
+        }
+        let is_lonely = self.is_lonely();
+        for talker in &mut self.talkers {
+            let alone = is_lonely && talker.revoked.is_none();
+            talker.alone_at = alone.then(|| talker.alone_at.unwrap_or(now + ALONE));
+        }
+        if !self.policy.full_duplex {
+            self.settle_reception(now, out);
+            self.publish(now, out);
+        }
+        if self.host().is_none() {
+            while let Some(last) = self.queue.pop_excess(self.policy.max_queue.into()) {
+                self.tell(
+                    last.claim.leg,
+                    Says::Deny(DenyCause::QueueFull),
+                    last.claim.track(),
+                    out,
+                );
+            }
+            self.tell_positions(out);
+        }
+        self.settle_trunks(now, out);
+    }
+
+    fn arbitrate(&mut self, now: Time, out: &mut impl Outlet) {
         self.cut_excess(now, out);
         loop {
             // One from the queue follows a talker with no Idle in between.
@@ -210,18 +271,6 @@ impl Floor {
                 break;
             }
         }
-        for talker in &mut self.talkers {
-            let alone = self.seats.len() == 1 && talker.revoked.is_none();
-            talker.alone_at = alone.then(|| talker.alone_at.unwrap_or(now + ALONE));
-        }
-        if !self.policy.full_duplex {
-            self.settle_reception(now, out);
-            self.publish(now, out);
-        }
-        while let Some(last) = self.queue.pop_excess(self.policy.max_queue.into()) {
-            self.tell(last.claim.leg, Says::Deny(DenyCause::QueueFull), last.claim.track(), out);
-        }
-        self.tell_positions(out);
     }
 
     fn first_with_room(&self) -> Option<LegId> {

@@ -1,5 +1,7 @@
 //! What a floor says, and how that is written as a TS 24.380 message.
 
+use std::sync::Arc;
+
 use super::{Hears, Service, Urgency};
 use crate::ids::LegId;
 use crate::time::Time;
@@ -7,6 +9,7 @@ use crate::wire::floor::{
     self, CancelResult, DenyCause, Field, Indicator, Kind, List, Location, Purpose, RevokeCause,
     Source, TrackInfo,
 };
+use crate::wire::trunk::Frame;
 use crate::wire::{Ssrc, video};
 
 /// Takes everything that a floor puts out.
@@ -15,6 +18,8 @@ pub(crate) trait Outlet {
     fn reply(&mut self, to: LegId, notice: Notice<'_>);
     /// Sends to many legs, but never to the one that it is about.
     fn announce(&mut self, except: Option<LegId>, to: Circle, notice: Notice<'_>);
+    /// Sends to a partner system.
+    fn relay(&mut self, trunk: LegId, frame: Frame<'_>);
     /// Has a leg get the media of these talkers alone, or of all.
     fn tune(&mut self, leg: LegId, only: Option<Vec<LegId>>);
     /// Stops or resumes a leg's unicast media.
@@ -45,7 +50,7 @@ impl Circle {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Report {
     /// Granted went out for a request made at `asked`, whose turn came at `due`.
     Granted {
@@ -56,6 +61,8 @@ pub(crate) enum Report {
     /// If it is the `sole` talker, any earlier one has finished.
     Taken {
         leg: LegId,
+        talker: Arc<str>,
+        ssrc: Ssrc,
         urgency: Urgency,
         sole: bool,
     },

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::floor::Location;
+use crate::wire::floor::{Indicator, Location};
 
 /// The kind of a call or of a request for the floor, from least to most urgent.
 #[derive(
@@ -25,6 +25,14 @@ pub enum Urgency {
 impl Urgency {
     /// Every urgency, from the least.
     pub const ALL: [Self; 3] = [Self::Normal, Self::ImminentPeril, Self::Emergency];
+
+    pub(super) fn indicator(self) -> Indicator {
+        match self {
+            Self::Normal => Indicator::NORMAL,
+            Self::ImminentPeril => Indicator::IMMINENT_PERIL,
+            Self::Emergency => Indicator::EMERGENCY,
+        }
+    }
 
     /// Its name in JSON and metrics.
     pub fn label(self) -> &'static str {
@@ -176,12 +184,37 @@ impl Default for Policy {
     }
 }
 
+/// What a leg is to its call. It is fixed when the leg is made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// A user.
+    #[default]
+    Member,
+    /// A listener of whom the others must see no sign.
+    Discreet,
+    /// A trunk to a system that follows this floor. Its priority and urgency are the most that its
+    /// users get, and if its identity is `sip:` and a domain, it may name the users of that.
+    Partner,
+    /// A trunk to the system that arbitrates.
+    Host,
+}
+
+impl Role {
+    /// Whether it is one to another system.
+    pub fn is_trunk(self) -> bool {
+        matches!(self, Self::Partner | Self::Host)
+    }
+}
+
 /// A leg's standing at the floor.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Participant {
     /// The user's MC service ID, which Taken shows to the listeners.
     pub identity: Arc<str>,
+    /// What it is to the call.
+    pub role: Role,
     /// The highest priority it may ask for, and what it gets when it names none.
     pub priority: u8,
     /// It may never talk.
@@ -205,6 +238,7 @@ impl Participant {
     pub fn new(identity: Arc<str>) -> Self {
         Self {
             identity,
+            role: Role::Member,
             priority: 0,
             receive_only: false,
             queueing: true,

@@ -44,9 +44,15 @@ pub(super) struct Claim {
     pub(super) since: Time,
     pub(super) track: Option<Box<[u8]>>,
     pub(super) location: Option<Location>,
+    /// Names it on trunks.
+    pub(super) reference: u32,
 }
 
 impl Claim {
+    pub(super) fn new(leg: LegId, ssrc: Ssrc, rank: Rank, since: Time, reference: u32) -> Self {
+        Self { leg, ssrc, asked: None, rank, since, track: None, location: None, reference }
+    }
+
     /// Sorts the better claim first: the higher rank, else the earlier.
     pub(super) fn precedence(&self) -> (Reverse<Rank>, Time) {
         (Reverse(self.rank), self.since)
@@ -80,6 +86,11 @@ impl Queue {
     pub(super) fn remove(&mut self, leg: LegId) -> Option<Waiting> {
         let at = self.0.iter().position(|waiting| waiting.claim.leg == leg)?;
         Some(self.0.remove(at))
+    }
+
+    /// The position that a leg's client last heard.
+    pub(super) fn told(&self, leg: LegId) -> Option<u8> {
+        self.0.iter().find(|waiting| waiting.claim.leg == leg)?.told
     }
 
     pub(super) fn head(&self) -> Option<&Waiting> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Floor, Outlet, Policy, Service, Urgency};
+use super::{Floor, Outlet, Policy, Role, Service, Urgency};
 use crate::ids::LegId;
 use crate::time::{Time, earliest};
 use crate::wire::Ssrc;
@@ -121,13 +121,13 @@ impl Floor {
         } else if stale {
             self.reception.choices.keys().for_each(|leg| self.tune(*leg, out));
         }
-        for talker in &mut self.talkers {
-            let KeyFrames { stream, wanted, not_before, .. } = &mut talker.key_frames;
+        for at in 0..self.talkers.len() {
+            let KeyFrames { stream, wanted, not_before, .. } = &mut self.talkers[at].key_frames;
             // One that has sent nothing yet starts with a key frame anyway.
             *wanted &= stream.is_some();
             if let Some(stream) = stream.filter(|_| *wanted && *not_before <= now) {
                 (*wanted, *not_before) = (false, now + KEY_FRAME_INTERVAL);
-                out.ask_for_key_frame(talker.claim.leg, stream);
+                self.ask_for_key_frame(self.talkers[at].claim.leg, stream, out);
             }
         }
     }
@@ -178,7 +178,8 @@ impl Floor {
         let Some(talker) = self.talker_mut(leg) else { return };
         if let Some(at) = talker.key_frames.watched_until.as_mut().filter(|at| **at <= now) {
             *at = now + UNWATCHED;
-            if !self.seats.keys().any(|other| self.receives(*other, leg)) {
+            let mut others = self.seats.iter().filter(|it| it.1.who.role != Role::Discreet);
+            if !others.any(|(other, _)| self.receives(*other, leg)) {
                 self.revoke(now, leg, NOBODY_RECEIVES, self.policy.grace, out);
             }
         }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use super::queue::{Rank, Waiting};
-use super::{Floor, Outlet, Participant, Says, Seat, Talker};
+use super::queue::{Claim, Rank, Waiting};
+use super::{Floor, Outlet, Participant, Role, Says, Seat, Talker};
 use crate::ids::LegId;
 use crate::time::Time;
+use crate::wire::Ssrc;
 use crate::wire::floor::{DenyCause, RevokeCause};
 
 /// All that a floor knew of a participant, on its way to another floor.
@@ -32,8 +33,7 @@ impl Floor {
     ) {
         let signalled = signalled && !self.policy.full_duplex;
         let Some(seat) = self.seats.get_mut(&leg) else {
-            let seat = Seat { who, signalled, last_burst: None, held_until: None, rogue: None };
-            self.seats.insert(leg, Box::new(seat));
+            self.add_seat(now, leg, Seat::new(who, signalled), out);
             self.tune(leg, out);
             self.want_key_frames(leg, |_, _| true);
             return self.tell_state(leg, None, out);
@@ -70,6 +70,29 @@ impl Floor {
         }
     }
 
+    fn add_seat(&mut self, now: Time, leg: LegId, seat: Box<Seat>, out: &mut impl Outlet) {
+        let role = seat.who.role;
+        self.seats.insert(leg, seat);
+        self.hidden += u32::from(role == Role::Discreet);
+        self.connect(now, leg, role, out);
+    }
+
+    /// Seats one who held the floor before a restart, and grants it again. Follow with [`Self::seat`].
+    pub(crate) fn resume(
+        &mut self,
+        now: Time,
+        leg: LegId,
+        ssrc: Ssrc,
+        who: &Participant,
+        out: &mut impl Outlet,
+    ) {
+        if !self.seats.contains_key(&leg) && !who.receive_only && !self.policy.full_duplex {
+            let claim = Claim::new(leg, ssrc, Rank::of(who, None), now, self.next_reference());
+            self.add_seat(now, leg, Seat::new(who.clone(), false), out);
+            self.grant(now, claim, now, None, out);
+        }
+    }
+
     /// Tells a listener how the floor stands, since its bearer may have failed before it said so.
     pub(crate) fn remind(&mut self, leg: LegId, out: &mut impl Outlet) {
         self.want_key_frames(leg, |_, _| true);
@@ -81,8 +104,10 @@ impl Floor {
     /// Takes a participant out. Follow with [`Self::settle`], once for all who leave together,
     /// so that none of them is granted the floor on its way out.
     pub(crate) fn unseat(&mut self, leg: LegId) -> Option<Standing> {
+        self.disconnect(leg);
         let (talker, waiting) = (self.take_talker(leg), self.queue.remove(leg));
         let (seat, choices) = (self.seats.remove(&leg)?, self.reception.take(leg));
+        self.hidden -= u32::from(seat.who.role == Role::Discreet);
         Some(Standing { seat, talker, waiting, sequence: self.sequence, choices })
     }
 
@@ -103,19 +128,21 @@ impl Floor {
         }
         let cut_off = who.receive_only && from.talker.is_some();
         let last_burst = if cut_off { Some((now, now)) } else { from.seat.last_burst };
-        self.seats.insert(leg, Box::new(Seat { rogue: None, last_burst, ..*from.seat }));
+        self.add_seat(now, leg, Box::new(Seat { rogue: None, last_burst, ..*from.seat }), out);
         self.reception.bring(leg, from.choices);
         self.want_key_frames(leg, |_, _| true);
         self.news = true;
+        let reference = self.next_reference();
         if let Some(waiting) = from.waiting {
-            self.queue.insert(waiting.claim, waiting.preempting);
+            self.queue.insert(Claim { reference, ..waiting.claim }, waiting.preempting);
         }
         let Some(mut talker) = from.talker else { return };
         // One who may not talk here, as under a broadcast, must not unseat one who may.
         if cut_off {
             return self.tell(leg, Says::Revoke(RevokeCause::Preempted), talker.claim.track(), out);
         }
-        talker.claim.rank = Rank::of(who, talker.claim.asked);
+        (talker.claim.rank, talker.claim.reference) =
+            (Rank::of(who, talker.claim.asked), reference);
         talker.key_frames.want();
         self.talkers.push(Talker { announced: false, overriding: false, ..talker });
         self.reception.stale = true;

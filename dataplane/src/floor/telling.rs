@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::notice::{Stream, Talking};
+use super::queue::Claim;
 use super::timers::Repeat;
 use super::{Circle, Floor, IDLE_SENDS, Notice, Outlet, Report, Says, Service, Talker, Urgency};
 use crate::ids::LegId;
@@ -43,6 +44,10 @@ impl Floor {
 
     /// Tells everybody, control included, of a new state, and starts or stops its timers.
     pub(super) fn publish(&mut self, now: Time, out: &mut impl Outlet) {
+        if let Some(trunks) = &mut self.trunks {
+            let is_new = self.talkers.iter().any(|talker| !talker.announced);
+            trunks.news |= is_new || self.news || !self.finished.is_empty();
+        }
         for Finished { leg, how } in std::mem::take(&mut self.finished) {
             self.announce_end(leg, &how, out);
             out.report(Report::Released(leg));
@@ -65,7 +70,7 @@ impl Floor {
 
     fn announce_talker(&mut self, at: usize, is_new: bool, out: &mut impl Outlet) {
         let Talker { ref claim, overriding, .. } = self.talkers[at];
-        let (leg, urgency) = (claim.leg, claim.rank.urgency);
+        let (leg, ssrc, urgency) = (claim.leg, claim.ssrc, claim.rank.urgency);
         if overriding && is_new {
             let idle = self.idle();
             self.announce(Some(leg), Circle::OnlyOverriding, idle, false, out);
@@ -76,7 +81,9 @@ impl Floor {
             None => Circle::All,
         };
         self.announce_taken(at, circle, out);
-        out.report(Report::Taken { leg, urgency, sole: self.talkers.len() == 1 });
+        if let Some((talker, _)) = self.speaker(leg) {
+            out.report(Report::Taken { leg, talker, ssrc, urgency, sole: self.talkers.len() == 1 });
+        }
     }
 
     /// 6.3.6.3 for a dual floor, and 6.3.4.4.6 for one of several talkers.
@@ -135,7 +142,7 @@ impl Floor {
         out.announce(except, to, notice);
     }
 
-    fn talking(&self, Talker { claim, .. }: &Talker) -> Option<Talking<'_>> {
+    pub(super) fn talking(&self, claim: &Claim) -> Option<Talking<'_>> {
         let who = &self.seats.get(&claim.leg)?.who;
         // TS 23.379 10.6.2.7: the location is shown only where the talker's privacy allows.
         let location = who.location.map(|known| claim.location.unwrap_or(known));
@@ -149,12 +156,12 @@ impl Floor {
     /// The lists of a multi-talker call's Taken.
     fn all_talking(&self) -> Vec<Talking<'_>> {
         let listed = self.talkers.iter().filter(|_| self.policy.talkers() > 1);
-        listed.filter_map(|talker| self.talking(talker)).collect()
+        listed.filter_map(|talker| self.talking(&talker.claim)).collect()
     }
 
     fn taken<'a>(&'a self, talker: &Talker, all: &'a [Talking<'a>]) -> Option<Says<'a>> {
         let (sequence, manual) = (self.sequence, !self.reception.automatic);
-        Some(Says::Taken { sequence, talker: self.talking(talker)?, all, manual })
+        Some(Says::Taken { sequence, talker: self.talking(&talker.claim)?, all, manual })
     }
 
     /// Idle, or Taken for each talker that `to` hears.
@@ -239,12 +246,17 @@ impl Floor {
     ) {
         let Some(seat) = self.seats.get(&to).filter(|seat| seat.signalled) else { return };
         let reason = match says {
+            Says::Revoke(_) if self.host().is_some() => self.trunks.as_ref().map(|it| it.reason),
             Says::Revoke(_) => self.queue.head().map(|head| head.claim.rank.urgency),
             Says::Deny(_) | Says::Position { .. } => Some(seat.who.urgency),
             _ => None,
         };
         let urgency = self.urgency().max(reason.unwrap_or_default());
-        out.reply(to, Notice { track, ..self.notice(says, urgency, seat.who.queueing, dual) });
+        let notice = Notice { track, ..self.notice(says, urgency, seat.who.queueing, dual) };
+        match self.trunk_of(to) {
+            Some(trunk) => self.reply_to_guest((trunk, to), notice, out),
+            None => out.reply(to, notice),
+        }
     }
 
     fn notice<'a>(
@@ -257,9 +269,7 @@ impl Floor {
         let policy = &self.policy;
         let kind = match urgency {
             Urgency::Normal if policy.broadcast => Indicator::BROADCAST,
-            Urgency::Normal => Indicator::NORMAL,
-            Urgency::ImminentPeril => Indicator::IMMINENT_PERIL,
-            Urgency::Emergency => Indicator::EMERGENCY,
+            _ => urgency.indicator(),
         };
         let flags = [
             (queueing && policy.max_queue > 0, Indicator::QUEUEING),

@@ -48,6 +48,7 @@ impl Floor {
             earliest(talkers),
             self.idle_repeat.map(|repeat| repeat.at),
             self.inactive_at,
+            self.trunks.as_ref().and_then(|trunks| trunks.repeat_at),
             self.rogue_timers.front().map(|(at, _)| *at),
         ])
     }
@@ -74,6 +75,7 @@ impl Floor {
                 self.tell(leg, Says::Revoke(RevokeCause::NoPermission), None, out);
             }
         }
+        self.expire_trunks(now, out);
         self.settle(now, out);
     }
 

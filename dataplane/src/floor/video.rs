@@ -3,7 +3,7 @@
 use super::input::Ask;
 use super::notice::Stream;
 use super::reception::NOBODY_RECEIVES;
-use super::{Floor, Notice, Outlet, Says, Talker};
+use super::{Floor, Notice, Outlet, Role, Says, Talker};
 use crate::ids::LegId;
 use crate::time::Time;
 use crate::wire::Ssrc;
@@ -94,7 +94,8 @@ impl Floor {
                     false => Says::Confirm(ReceptionEndResponse, stream),
                 };
                 self.tell(leg, says, track, out);
-                if wanted && refusal.is_none() {
+                let is_seen = self.seats.get(&leg).is_some_and(|it| it.who.role != Role::Discreet);
+                if wanted && refusal.is_none() && is_seen {
                     self.tell(from, Says::Watcher(Stream { identity: &own, ssrc }), None, out);
                 }
             }

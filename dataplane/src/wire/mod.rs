@@ -10,6 +10,8 @@ pub mod feedback;
 pub mod floor;
 pub mod mbms;
 mod plmn;
+pub mod report;
+pub mod trunk;
 pub mod video;
 
 use std::fmt;

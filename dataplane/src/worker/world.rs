@@ -12,6 +12,7 @@ use crate::io::{self, Backend, Clock, Multicast, Xdp};
 use crate::mailbox::{Mailbox, Parcel, Receipt};
 use crate::route::Event;
 use crate::stats::{DropReason, Stats};
+use crate::tap::Tap;
 use crate::time::Time;
 
 pub(super) struct World {
@@ -100,6 +101,10 @@ impl Output for World {
 
     fn is_jammed(&self, worker: WorkerId) -> bool {
         self.commons.mailboxes.get(worker.index()).is_none_or(Mailbox::is_jammed)
+    }
+
+    fn record(&mut self, tap: Tap) {
+        self.commons.observer.record(tap);
     }
 
     fn report(&mut self, event: Event) {

@@ -73,7 +73,8 @@ fn timers_wake_the_engine_and_reach_control() {
         net.run();
     }
     let (call, events) = (CallId(0), &net.wire.events);
-    let taken = Event::floor_taken(call, LegId(0), Urgency::Normal);
+    let taken =
+        Event::floor_taken(call, LegId(0), &crate::Participant::new("radio".into()), Ssrc(0));
     assert_eq!(events[..2], [taken, Event::FloorIdle(call)]);
     assert_eq!((events.last(), net.wire.now.0), (Some(&Event::Inactive(call)), 34_000_000_000));
     assert_eq!(net.told(1), [Kind::Idle; 10]);

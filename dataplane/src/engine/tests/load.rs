@@ -115,7 +115,7 @@ fn overload_is_reported_once_a_second() {
     }
     let reports = net.wire.events.iter().filter(|it| matches!(it, Event::Overloaded(..)));
     let dropped = |count| Event::Overloaded(WorkerId(0), count);
-    assert_eq!(reports.copied().collect::<Vec<_>>(), [dropped(1), dropped(5)]);
+    assert_eq!(reports.cloned().collect::<Vec<_>>(), [dropped(1), dropped(5)]);
 }
 
 #[test]

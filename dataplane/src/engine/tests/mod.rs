@@ -6,6 +6,7 @@ mod fan_out;
 mod load;
 mod moves;
 mod protection;
+mod upkeep;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -17,7 +18,7 @@ use crate::testing::*;
 use crate::time::Time;
 use crate::wire::Ssrc;
 use crate::wire::floor::Kind;
-use crate::{Command, Downlink, DropReason, Event, Flow, LegId, Stats, Transport, WorkerId};
+use crate::{Command, Downlink, DropReason, Event, Flow, LegId, Stats, Tap, Transport, WorkerId};
 
 const WORKERS: u16 = 3;
 const MS: Duration = Duration::from_millis(1);
@@ -49,6 +50,7 @@ struct Wire {
     sent: Vec<(Destination, Vec<u8>)>,
     multicast: Vec<(SocketAddr, Vec<u8>)>,
     events: Vec<Event>,
+    taps: Vec<Tap>,
     handed_over: [Vec<Admitted>; WORKERS as usize],
     arrivals: [Vec<Order>; WORKERS as usize],
     /// Every hand-over fails.
@@ -89,6 +91,10 @@ impl Output for Wire {
 
     fn is_jammed(&self, _: WorkerId) -> bool {
         self.jammed
+    }
+
+    fn record(&mut self, tap: Tap) {
+        self.taps.push(tap);
     }
 
     fn report(&mut self, event: Event) {

@@ -20,7 +20,16 @@ fn a_burst_is_granted_announced_and_released() {
     assert_eq!(call.message(0).sequence(), Some(sequence + 1));
     assert_eq!(
         call.post.reports[1..],
-        [Report::Taken { leg: LegId(1), urgency: Urgency::Normal, sole: true }, Report::Idle]
+        [
+            Report::Taken {
+                leg: LegId(1),
+                talker: "1".into(),
+                ssrc: Ssrc(101),
+                urgency: Urgency::Normal,
+                sole: true
+            },
+            Report::Idle
+        ]
     );
 }
 

@@ -8,6 +8,7 @@ mod properties;
 mod seating;
 mod several;
 mod timers;
+mod trunks;
 mod video;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use crate::ids::LegId;
 use crate::time::Time;
 use crate::wire::Ssrc;
 use crate::wire::floor::{self, Field, Kind, Message};
+use crate::wire::trunk::Frame;
 
 const MS: Duration = Duration::from_millis(1);
 
@@ -35,6 +37,7 @@ struct Post {
     tuned: BTreeMap<u64, Option<Vec<u64>>>,
     /// When in milliseconds, and of whom.
     key_frames: Vec<(u64, u64)>,
+    frames: Vec<(LegId, Vec<u8>)>,
     now: Time,
 }
 
@@ -57,6 +60,10 @@ impl Outlet for Post {
             if circle == Circle::All { To::AllBut(except) } else { To::Circle(circle) },
             notice,
         );
+    }
+
+    fn relay(&mut self, trunk: LegId, frame: Frame<'_>) {
+        frame.encode(&mut self.frames.push_mut((trunk, Vec::new())).1);
     }
 
     fn tune(&mut self, leg: LegId, only: Option<Vec<LegId>>) {
