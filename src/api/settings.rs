@@ -74,7 +74,7 @@ impl Api {
         given(&self.read_token, &self.read_token_file)
     }
 
-    pub(super) fn max_connections(&self) -> u64 {
+    pub(crate) fn max_connections(&self) -> u64 {
         self.max_connections.map_or(900, |it| it.0.into())
     }
 
