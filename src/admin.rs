@@ -21,8 +21,8 @@ use crate::text;
 pub(crate) const CONNECTIONS: usize = 16;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// A whole fleet takes the router much longer than any other request.
-const FLEET_TIMEOUT: Duration = Duration::from_secs(300);
+/// A whole fleet, or a search of files, takes the router much longer than any other request.
+const LONG_TIMEOUT: Duration = Duration::from_secs(300);
 const LARGEST_ANSWER: u64 = 512 << 20;
 
 /// All but the unreserved characters of RFC 3986, so that any ID stays one path segment.
@@ -148,21 +148,38 @@ impl Admin {
         query: &[(&str, &str)],
         body: Option<&Value>,
     ) -> Result<T, Error> {
+        let (request, answer) = self.fetch(method, path, query, body)?;
+        serde_json::from_slice(if answer.is_empty() { b"null" } else { &answer })
+            .map_err(|source| Error::Answer { request, source })
+    }
+
+    /// Gets something that is not JSON.
+    pub(crate) fn download(&self, path: &[&str], query: &[(&str, &str)]) -> Result<Vec<u8>, Error> {
+        self.fetch(Method::GET, path, query, None).map(|(_, answer)| answer)
+    }
+
+    /// Returns how errors name the request, and the answer's body.
+    fn fetch(
+        &self,
+        method: Method,
+        path: &[&str],
+        query: &[(&str, &str)],
+        body: Option<&Value>,
+    ) -> Result<(String, Vec<u8>), Error> {
         let mut url = self.url(path);
         for (index, (name, value)) in query.iter().enumerate() {
             let mark = if index == 0 { '?' } else { '&' };
             url += &format!("{mark}{name}={}", utf8_percent_encode(value, ESCAPED));
         }
         let request = format!("{method} {url}");
-        let timeout = if path == ["fleet"] { FLEET_TIMEOUT } else { TIMEOUT };
+        let long = matches!(path, ["fleet" | "backup" | "recordings" | "audit", ..]);
+        let timeout = if long { LONG_TIMEOUT } else { TIMEOUT };
         let head = Request::builder().method(method).uri(url);
         let answer = accepted(&request, self.exchange(head, body, Some(timeout)))?;
-        let answer = match answer.into_with_config().limit(LARGEST_ANSWER).read_to_vec() {
-            Ok(answer) => answer,
-            Err(source) => return Err(Error::Unreachable { request, source }),
-        };
-        serde_json::from_slice(if answer.is_empty() { b"null" } else { &answer })
-            .map_err(|source| Error::Answer { request, source })
+        match answer.into_with_config().limit(LARGEST_ANSWER).read_to_vec() {
+            Ok(answer) => Ok((request, answer)),
+            Err(source) => Err(Error::Unreachable { request, source }),
+        }
     }
 
     /// Opens the stream of server-sent events, from just after the event `last`.

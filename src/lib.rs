@@ -19,12 +19,14 @@ mod mb2;
 mod network;
 mod quic;
 mod radio;
+mod record;
 mod secret;
 mod serve;
 mod settings;
 mod state_dir;
 mod store;
 mod text;
+mod upkeep;
 mod watch;
 
 pub use cli::main;

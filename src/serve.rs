@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use mcx_control::{Control, Effects, Request, Timestamp};
-use mcx_dataplane::{Dataplane, Event, LegId, Observer, WorkerId};
+use mcx_dataplane::{Dataplane, Event, LegId, Observer, Tap, WorkerId};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
@@ -16,9 +16,11 @@ use crate::hub::{Clock, Hub, Outlet, Runner};
 use crate::mb2;
 use crate::network::Host;
 use crate::quic::{self, Clients, Delivery};
+use crate::record::{AuditLog, Recorder};
 use crate::settings::Settings;
 use crate::state_dir::{self, StateDir};
 use crate::store::Store;
+use crate::upkeep::{Reloader, Talkers};
 
 /// How long requests that are under way may take to finish when the router stops.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -28,10 +30,13 @@ struct FromWorkers {
     hub: Hub,
     downlink: mpsc::Sender<Delivery>,
     failures: mpsc::Sender<anyhow::Error>,
+    recorder: Recorder,
+    talkers: Talkers,
 }
 
 impl Observer for FromWorkers {
     fn event(&self, event: Event) {
+        self.talkers.observe(&event);
         self.hub.report(match event {
             Event::FewIndexes(key) => Request::ReserveIndexes(Some(key)),
             _ => Request::Observe(event),
@@ -40,6 +45,10 @@ impl Observer for FromWorkers {
 
     fn deliver(&self, packet: bytes::Bytes, legs: Vec<LegId>) -> bool {
         self.downlink.try_send((packet, legs)).is_ok()
+    }
+
+    fn record(&self, tap: Tap) {
+        self.recorder.record(tap);
     }
 
     fn worker_failed(&self, worker: WorkerId, cause: std::io::Error) {
@@ -52,7 +61,8 @@ impl Outlet for Services {
         // A new leg is told how the floor stands at once, so its connection must be known by then.
         self.clients.attach(&effects);
         if !effects.commands.is_empty() {
-            self.dataplane.apply(std::mem::take(&mut effects.commands));
+            let commands = std::mem::take(&mut effects.commands);
+            self.talkers.around(commands, |commands| self.dataplane.apply(commands));
         }
         let granted = self.dataplane.request_floors(&effects.floor_requests);
         self.clients.notify(&effects);
@@ -86,6 +96,7 @@ fn check_descriptors() -> Result<()> {
 async fn serve(settings: Settings) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
     // With this caught, a store that outgrows `ulimit -f` gets an error, as on a full disk.
     let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let state = StateDir::claim(state_dir::locate(settings.state_dir.as_deref())?)?;
@@ -100,10 +111,17 @@ async fn serve(settings: Settings) -> Result<()> {
     let (clock, (hub, lanes), (failures, mut failed)) =
         (Clock::start(), Hub::new(), mpsc::channel(1));
     let (downlink, deliveries) = mpsc::channel(quic::DOWNLINK_QUEUE);
-    let (media, workers) = (
-        settings.dataplane(),
-        FromWorkers { hub: hub.clone(), downlink, failures: failures.clone() },
-    );
+    let media = settings.dataplane();
+    let recordings = settings.recording.directory.clone().unwrap_or(state.file("recordings"));
+    let recorder = Recorder::start(recordings, &settings.recording, media.io)?;
+    let (talkers, interrupted) = Talkers::start(&state)?;
+    let workers = FromWorkers {
+        hub: hub.clone(),
+        downlink,
+        failures: failures.clone(),
+        recorder: recorder.clone(),
+        talkers: talkers.clone(),
+    };
     let dataplane = Dataplane::start(&media, Arc::new(workers))?;
     let io = dataplane.io().label();
     tracing::info!("media goes through the {io} back end: {}", dataplane.io_reason());
@@ -112,6 +130,7 @@ async fn serve(settings: Settings) -> Result<()> {
     let store = Store::open(&state, |kind, key, value| Ok(control.load(kind, key, value)?))?;
     let (domain, feed) = (settings.domain.clone(), Feed::new(clock.now()));
     let (mb2c, supervisor) = settings.mb2c().map(|it| mb2::channel(it, hub.clone())).unzip();
+    let (reloads, mut reload_orders) = mpsc::channel(1);
     let services = Arc::new(Services {
         mb2c,
         hub: hub.clone(),
@@ -120,12 +139,19 @@ async fn serve(settings: Settings) -> Result<()> {
         clients: Clients::default(),
         watch: Default::default(),
         gate: gate.clone(),
+        audit: AuditLog::open(state.file("audit"), &settings.audit),
+        state,
+        store: store.reader.clone(),
+        recorder,
+        talkers,
+        reloads,
         draining: Default::default(),
         domain,
         quic: endpoint.advertised,
-        certificate: endpoint.certificate.clone(),
+        certificate: endpoint.certificate.clone().into(),
     });
     crate::watch::start(services.clone())?;
+    services.dataplane.resume(&interrupted);
     let runner = Runner::start(control, store, services.clone(), clock);
     let control = std::thread::Builder::new().name("control".into()).spawn(move || {
         let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runner.run(&lanes)));
@@ -140,17 +166,23 @@ async fn serve(settings: Settings) -> Result<()> {
     let quic = endpoint.serve(services.clone(), router.clone(), deliveries)?;
     let http = tokio::spawn(api::serve(listener, router, gate, stopped));
     let scheme = settings.api.scheme();
-    if scheme == "http" && !address.ip().is_loopback() {
-        tracing::warn!("the API on {address} has no TLS: anybody on the path can read its token");
-    }
+    settings.api.warn_if_exposed(address);
     // Nobody may be reading this.
     let _ = writeln!(std::io::stdout(), "ready api={scheme}://{address} io={io}");
 
-    let failure = tokio::select! {
-        _ = terminate.recv() => None,
-        _ = interrupt.recv() => None,
-        failure = failed.recv() => failure,
+    let reloader = Reloader { started_with: &settings, services: &services, quic: &quic };
+    let failure = loop {
+        tokio::select! {
+            _ = terminate.recv() => break None,
+            _ = interrupt.recv() => break None,
+            failure = failed.recv() => break failure,
+            _ = hangup.recv() => drop(reloader.reload("signal").await),
+            Some(order) = reload_orders.recv() => {
+                let _ = order.send(reloader.reload("administrator").await);
+            }
+        }
     };
+    drop(reload_orders);
     tracing::info!("stopping");
     drop(stop);
     services.feed.close();
@@ -161,5 +193,6 @@ async fn serve(settings: Settings) -> Result<()> {
     hub.stop();
     quic.stop();
     let _ = control.join();
+    services.recorder.stop();
     failure.map_or(Ok(()), Err)
 }

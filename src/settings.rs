@@ -1,6 +1,6 @@
 //! The settings file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use crate::api::Api;
 use crate::quic::Quic;
+use crate::record::{AuditSettings, RecordingSettings};
 use crate::secret::Secret;
 use crate::text;
 
@@ -26,7 +27,14 @@ pub(crate) struct Settings {
     pub(crate) api: Api,
     pub(crate) quic: Quic,
     pub(crate) calls: Calls,
+    pub(crate) recording: RecordingSettings,
+    pub(crate) audit: AuditSettings,
     mb2c: Option<Mb2c>,
+    #[serde(skip)]
+    file: Option<PathBuf>,
+    /// The keys that only a restart can change, as they are written.
+    #[serde(skip)]
+    fixed: BTreeMap<String, toml::Value>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -49,6 +57,7 @@ pub(crate) struct Calls {
     max_legs: Option<Within<1, 100_000_000>>,
     max_calls: Option<Within<1, 100_000_000>>,
     answer_timeout_ms: Option<Within<10, 3_600_000>>,
+    leg_timeout_s: Option<Within<0, 604_800>>,
     role_priorities: BTreeMap<String, u8>,
 }
 
@@ -107,12 +116,30 @@ impl TryFrom<toml::Value> for Addresses {
 impl Settings {
     /// Paths in the file are relative to the file.
     pub(crate) fn read(path: &Path) -> Result<Self> {
-        let mut settings: Self = text::read_toml(path, LARGEST_FILE)?;
+        let text = text::read(path, LARGEST_FILE)?;
+        let named = |error| anyhow!("{}, {error}", path.display());
+        let mut settings: Self = text::parse_toml(&text).map_err(named)?;
+        settings.fixed = fixed_keys(text::parse_toml(&text).map_err(named)?);
+        settings.file = Some(path.into());
         settings.check().with_context(|| path.display().to_string())?;
-        for named in [&mut settings.state_dir].into_iter().chain(settings.api.paths()).flatten() {
+        let directories = [&mut settings.state_dir, &mut settings.recording.directory];
+        for named in directories.into_iter().chain(settings.api.paths()).flatten() {
             *named = path.parent().unwrap_or(Path::new("")).join(&named);
         }
         Ok(settings)
+    }
+
+    /// What the same file says now.
+    pub(crate) fn read_again(&self) -> Result<Self> {
+        Ok(self.file.as_deref().map(Self::read).transpose()?.unwrap_or_default())
+    }
+
+    pub(crate) fn fixed_keys_that_differ(&self, other: &Self) -> Vec<String> {
+        let keys = BTreeSet::from_iter(self.fixed.keys().chain(other.fixed.keys()));
+        keys.into_iter()
+            .filter(|key| self.fixed.get(*key) != other.fixed.get(*key))
+            .cloned()
+            .collect()
     }
 
     fn check(&self) -> Result<()> {
@@ -155,6 +182,9 @@ impl Settings {
         (config.xdp_interface, config.cpus) = (media.xdp_interface.clone(), media.cpus.clone());
         config.dscp = media.dscp.map_or(config.dscp, |it| it.0 as u8);
         config.socket_buffer = media.socket_buffer.map_or(config.socket_buffer, |it| it.0 as usize);
+        if let Some(Within(seconds)) = self.calls.leg_timeout_s {
+            config.leg_timeout = (seconds > 0).then(|| Duration::from_secs(seconds.into()));
+        }
         config
     }
 
@@ -177,7 +207,11 @@ impl Settings {
     }
 
     pub(crate) fn control(&self) -> mcx_control::Config {
-        let (calls, mut config) = (&self.calls, mcx_control::Config::default());
+        self.control_with(&self.calls)
+    }
+
+    pub(crate) fn control_with(&self, calls: &Calls) -> mcx_control::Config {
+        let mut config = mcx_control::Config::default();
         config.domain = self.domain.clone();
         let media = self.dataplane();
         (config.workers, config.addresses) =
@@ -189,6 +223,25 @@ impl Settings {
         config.role_priorities = calls.role_priorities.clone();
         config
     }
+}
+
+fn fixed_keys(file: toml::Table) -> BTreeMap<String, toml::Value> {
+    let mut fixed = BTreeMap::new();
+    for (name, value) in file {
+        let toml::Value::Table(table) = value else {
+            fixed.insert(name, value);
+            continue;
+        };
+        let is_fixed = |key: &str| match name.as_str() {
+            "api" => key == "listen",
+            "calls" => key == "leg_timeout_s",
+            "recording" => key == "directory",
+            table => table != "audit",
+        };
+        let keys = table.into_iter().filter(|(key, _)| is_fixed(key));
+        fixed.extend(keys.map(|(key, value)| (format!("{name}.{key}"), value)));
+    }
+    fixed
 }
 
 pub(crate) fn read_token(path: &Path) -> Result<Secret> {

@@ -12,6 +12,7 @@ use crate::settings::read_token;
 
 pub(crate) const TOKEN: &str = "token";
 pub(crate) const READ_TOKEN: &str = "read_token";
+pub(crate) const TALKERS: &str = "talkers";
 /// A process that was just killed may hold the lock for a moment longer.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
 

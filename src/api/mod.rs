@@ -17,7 +17,7 @@ mod tls;
 mod upkeep;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, RwLock};
 
 use mcx_control::Domain;
 use mcx_dataplane::Dataplane;
@@ -30,6 +30,9 @@ pub(crate) use self::settings::Api;
 use crate::feed::Feed;
 use crate::hub::Hub;
 use crate::quic::Clients;
+use crate::record::{AuditLog, Recorder};
+use crate::state_dir::StateDir;
+use crate::upkeep::{ReloadOrder, Talkers};
 
 /// The running router, as the API sees it.
 pub(crate) struct Services {
@@ -39,6 +42,12 @@ pub(crate) struct Services {
     pub(crate) clients: Clients,
     pub(crate) watch: crate::watch::Watch,
     pub(crate) gate: Arc<Gate>,
+    pub(crate) state: StateDir,
+    pub(crate) store: crate::store::Reader,
+    pub(crate) recorder: Recorder,
+    pub(crate) audit: AuditLog,
+    pub(crate) talkers: Talkers,
+    pub(crate) reloads: tokio::sync::mpsc::Sender<ReloadOrder>,
     /// The router takes no new calls, and wants no new clients.
     pub(crate) draining: std::sync::atomic::AtomicBool,
     /// Absent unless the settings name a BM-SC.
@@ -47,5 +56,5 @@ pub(crate) struct Services {
     /// Where clients connect.
     pub(crate) quic: SocketAddr,
     /// What they are shown there, in PEM.
-    pub(crate) certificate: String,
+    pub(crate) certificate: RwLock<String>,
 }

@@ -65,6 +65,15 @@ impl Api {
         if self.certificate_file.is_some() { "https" } else { "http" }
     }
 
+    pub(crate) fn warn_if_exposed(&self, address: SocketAddr) {
+        if self.certificate_file.is_none() && !address.ip().is_loopback() {
+            tracing::warn!(
+                "the API on {address} has no TLS: anybody on the path can read its token; \
+                 set `api.certificate_file` and `api.key_file`"
+            );
+        }
+    }
+
     /// The token that the settings give, if they give one.
     pub(crate) fn configured_token(&self) -> Result<Option<Secret>> {
         given(&self.token, &self.token_file)

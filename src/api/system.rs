@@ -1,6 +1,6 @@
 //! What clients and partners need to know of this system.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
 use axum::Json;
 use axum::extract::State;
@@ -25,6 +25,6 @@ pub(super) async fn system(State(services): State<Arc<Services>>) -> Json<System
     Json(System {
         domain: domain.to_string(),
         quic: quic.to_string(),
-        certificate: certificate.clone(),
+        certificate: certificate.read().unwrap_or_else(PoisonError::into_inner).clone(),
     })
 }

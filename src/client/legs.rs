@@ -1,5 +1,6 @@
 //! The datagrams of a connection: each leg's floor participant, with its timers, and its media.
 
+use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -22,12 +23,29 @@ pub(super) const BACKLOG: usize = 4096;
 /// The part of that which media leaves to floor changes.
 const RESERVED: usize = 1024;
 
+/// The request that made a leg in a group's call.
+#[derive(Clone)]
+pub(super) struct Join {
+    pub(super) path: String,
+    pub(super) body: Option<serde_json::Value>,
+}
+
+/// What a new connection needs, to go on where this one ends.
+#[derive(Default)]
+struct Legacy {
+    joins: BTreeMap<LegId, Join>,
+    /// The legs whose key was down at the end, and has not been let go since.
+    keyed: HashSet<LegId>,
+}
+
 pub(super) struct Legs {
     pub(super) ssrc: Ssrc,
     connection: Connection,
     participants: Mutex<HashMap<LegId, Participant>>,
     /// The legs whose packets are any datagrams.
     data: Mutex<HashSet<LegId>>,
+    /// Locked after the participants, where both are.
+    legacy: Mutex<Legacy>,
     /// Locked before the participants, where both are.
     receiver: Mutex<Receiver>,
     inbox: mpsc::Sender<Incoming>,
@@ -58,6 +76,7 @@ impl Legs {
             connection,
             participants: Mutex::default(),
             data: Mutex::default(),
+            legacy: Mutex::default(),
             inbox,
             started: Instant::now(),
             keyed: Notify::new(),
@@ -70,6 +89,18 @@ impl Legs {
 
     fn data(&self) -> MutexGuard<'_, HashSet<LegId>> {
         self.data.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn legacy(&self) -> MutexGuard<'_, Legacy> {
+        self.legacy.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn joins(&self) -> BTreeMap<LegId, Join> {
+        self.legacy().joins.clone()
+    }
+
+    pub(super) fn was_keyed(&self, leg: LegId) -> bool {
+        self.wants_floor(leg) || self.legacy().keyed.contains(&leg)
     }
 
     pub(super) fn receiver(&self) -> MutexGuard<'_, Receiver> {
@@ -95,7 +126,10 @@ impl Legs {
     }
 
     /// Bearers name groups and not legs, and are used only for speech.
-    pub(super) fn joined(&self, leg: LegView) {
+    pub(super) fn joined(&self, leg: LegView, join: Join) {
+        if leg.group.is_some() && leg.media.is_none() {
+            self.legacy().joins.insert(leg.id, join);
+        }
         self.data().extend((leg.service == Service::Data && leg.media.is_none()).then_some(leg.id));
         if let (Some(group), Service::Ptt, None) = (leg.group, leg.service, leg.media) {
             self.hear(|receiver, now, _| receiver.joined(now, leg.id, group));
@@ -117,6 +151,7 @@ impl Legs {
     pub(super) fn release(&self, leg: LegId) {
         self.receiver().released(leg);
         self.step(leg, |participant, now, out| participant.release(now, out));
+        self.legacy().keyed.remove(&leg);
         self.keyed.notify_one();
     }
 
@@ -131,6 +166,13 @@ impl Legs {
     pub(super) fn forget(&self, leg: LegId) {
         self.participants().remove(&leg);
         self.data().remove(&leg);
+        self.legacy().joins.remove(&leg);
+    }
+
+    fn end(&self) {
+        let mut participants = self.participants();
+        let keyed = participants.drain().filter(|(_, it)| it.is_pressed());
+        self.legacy().keyed.extend(keyed.map(|(leg, _)| leg));
     }
 
     /// Runs until the connection ends.
@@ -148,7 +190,7 @@ impl Legs {
                         out.extend(is_news.then_some(Output::Packet(leg, packet)));
                     }),
                     Ok(None) => {}
-                    Err(_) => return self.participants().clear(),
+                    Err(_) => return self.end(),
                 },
                 () = self.keyed.notified() => {}
                 () = sleep_until(due), if deadline.is_some() => {

@@ -39,9 +39,11 @@ pub(crate) mod link;
 mod multicast;
 mod pinning;
 mod procedures;
+mod standby;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub use mcx_control::{
@@ -57,8 +59,9 @@ use tokio::time::timeout;
 pub use self::error::Error;
 pub use self::floor::{Floor, Talker};
 pub use self::inbox::{Inbox, Incoming};
-use self::legs::Legs;
+use self::legs::{Join, Legs};
 pub use self::multicast::{Antenna, Reception};
+pub use self::standby::{Standby, Update};
 use crate::quic::protocol::{self, Close, Welcome};
 
 /// How long the router is given to hear that the client leaves.
@@ -66,7 +69,7 @@ const FAREWELL: Duration = Duration::from_millis(500);
 
 /// One user's connection to a router. Clones share it, and it closes when the last is dropped.
 ///
-/// It does not connect again by itself: its legs end with it.
+/// It does not connect again by itself, and its legs end with it. A [`Standby`] does.
 #[derive(Clone)]
 pub struct Client(Arc<Link>);
 
@@ -75,6 +78,8 @@ struct Link {
     connection: Connection,
     welcome: Welcome,
     legs: Arc<Legs>,
+    /// Its user has closed it.
+    closed: AtomicBool,
 }
 
 impl Drop for Link {
@@ -107,7 +112,8 @@ impl Client {
         let (connection, welcome, lines) =
             link::open(&endpoint, router, certificate, secret).await?;
         let (inbox, legs) = Inbox::start(&connection, lines);
-        Ok((Self(Arc::new(Link { endpoint, connection, welcome, legs })), inbox))
+        let closed = false.into();
+        Ok((Self(Arc::new(Link { endpoint, connection, welcome, legs, closed })), inbox))
     }
 
     /// Whose credential this is.
@@ -133,7 +139,13 @@ impl Client {
             && path.split('?').next().is_some_and(|path| path.ends_with("/legs"))
             && let Ok(leg) = link::read(&reply)
         {
-            self.0.legs.joined(leg);
+            self.0.legs.joined(leg, Join { path: path.into(), body: body.cloned() });
+        }
+        // The event that says so may never come, and a leg that was left must not be resumed.
+        if let Some(leg) = path.strip_prefix("/v1/legs/").and_then(|id| id.parse().ok())
+            && (method, reply.status) == ("DELETE", 204)
+        {
+            self.0.legs.forget(leg);
         }
         link::read(&reply)
     }
@@ -181,8 +193,13 @@ impl Client {
         self.0.endpoint.rebind(socket).map_err(Error::Socket)
     }
 
+    fn was_closed(&self) -> bool {
+        self.0.closed.load(Ordering::Relaxed)
+    }
+
     /// Closes the connection, and waits a moment for the router to hear of it.
     pub async fn close(&self) {
+        self.0.closed.store(true, Ordering::Relaxed);
         self.0.connection.close(Close::Done.into(), b"");
         let _ = timeout(FAREWELL, self.0.endpoint.wait_idle()).await;
     }

@@ -9,8 +9,10 @@ mod fleet;
 mod import;
 pub(crate) mod output;
 mod partners;
+mod records;
 mod sheet;
 mod short;
+mod upkeep;
 mod verb;
 
 use std::io::{self, ErrorKind};
@@ -19,6 +21,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use serde::Deserialize;
+use serde_json::{Value, json};
+use ureq::http::Method;
 
 use self::output::Output;
 use self::short::Shortener;
@@ -71,6 +75,16 @@ enum Command {
     Import(import::Args),
     /// Follow what happens, and resume when the connection breaks
     Events(events::Args),
+    /// List and export recorded talk bursts
+    #[command(subcommand)]
+    Recordings(records::Recordings),
+    /// Read the audit log
+    Audit(records::Audit),
+    /// Write a backup of the running router, with its keys and tokens, for `mcx-router restore`
+    Backup {
+        /// Where to write it
+        file: PathBuf,
+    },
     #[command(flatten)]
     Procedure(verb::Invocation),
 }
@@ -80,6 +94,21 @@ struct Context {
     admin: Admin,
     short: Shortener,
     output: Output,
+}
+
+impl Context {
+    /// Gets a thing, or every page of a list as one.
+    fn get_all(&self, path: &[&str], query: &[(&str, &str)]) -> Result<Value> {
+        let mut page: Value = self.admin.call(Method::GET, path, query, None)?;
+        let mut items = Vec::new();
+        while let Some(more) = page.get_mut("items").and_then(Value::as_array_mut) {
+            items.append(more);
+            let Some(next) = page["next"].as_str() else { return Ok(json!({"items": items})) };
+            page =
+                self.admin.call(Method::GET, path, &[query, &[("after", next)]].concat(), None)?;
+        }
+        Ok(page)
+    }
 }
 
 fn carry_out(Args { command, json, connection, acting }: Args) -> Result<()> {
@@ -96,6 +125,9 @@ fn carry_out(Args { command, json, connection, acting }: Args) -> Result<()> {
         Command::Export { file } => export::run(&context, file.as_deref()),
         Command::Import(args) => import::run(&context, &args),
         Command::Events(args) => events::follow(&context, args),
+        Command::Recordings(command) => records::recordings(&context, &command),
+        Command::Audit(args) => records::audit(&context, &args),
+        Command::Backup { file } => records::back_up(&context, &file),
         Command::Procedure(invocation) => invocation.run(&context),
     }
 }

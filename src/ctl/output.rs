@@ -10,7 +10,7 @@ use tabwriter::TabWriter;
 use super::short::Shortener;
 
 /// The fields that hold milliseconds since 1970.
-const TIMES: [&str; 4] = ["created", "since", "expires", "time"];
+const TIMES: [&str; 5] = ["created", "since", "start", "expires", "time"];
 /// The first millisecond that RFC 3339 cannot write.
 const YEAR_10000: u64 = 253_402_300_800_000;
 

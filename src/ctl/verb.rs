@@ -85,6 +85,10 @@ impl Verb {
     }
 }
 
+fn nouns() -> impl Iterator<Item = &'static Noun> {
+    [NOUNS, super::partners::NOUNS, super::upkeep::NOUNS].into_iter().flatten()
+}
+
 fn parameter(segment: &str) -> Option<&str> {
     segment.strip_prefix('{')?.strip_suffix('}')
 }
@@ -98,7 +102,7 @@ pub(super) struct Invocation {
 
 impl Subcommand for Invocation {
     fn augment_subcommands(command: Command) -> Command {
-        command.subcommands(NOUNS.iter().chain(super::partners::NOUNS).map(|noun| {
+        command.subcommands(nouns().map(|noun| {
             match noun.verbs {
                 [only] if only.name.is_empty() => {
                     only.describe(Command::new(noun.name)).about(noun.about)
@@ -117,14 +121,14 @@ impl Subcommand for Invocation {
     }
 
     fn has_subcommand(name: &str) -> bool {
-        NOUNS.iter().chain(super::partners::NOUNS).any(|noun| noun.name == name)
+        nouns().any(|noun| noun.name == name)
     }
 }
 
 impl FromArgMatches for Invocation {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let found = matches.subcommand().and_then(|(name, matches)| {
-            let noun = NOUNS.iter().chain(super::partners::NOUNS).find(|noun| noun.name == name)?;
+            let noun = nouns().find(|noun| noun.name == name)?;
             let (name, matches) = matches.subcommand().unwrap_or(("", matches));
             let verb = noun.verbs.iter().find(|verb| verb.name == name)?;
             Some(Self { noun, verb, matches: matches.clone() })
@@ -144,7 +148,7 @@ impl Invocation {
         let path: Vec<_> = self.verb.segments().map(fill).collect();
         ensure!(!path.contains(&""), "an ID cannot be empty");
         let answer: Value = if method == Method::GET {
-            get_all(context, &path)?
+            context.get_all(&path, &[])?
         } else {
             context.admin.call(method, &path, &[], Some(&self.body(context, &path)?))?
         };
@@ -192,16 +196,4 @@ impl Invocation {
         }
         Ok(body)
     }
-}
-
-/// Gets a thing, or every page of a list as one.
-fn get_all(context: &Context, path: &[&str]) -> Result<Value> {
-    let mut page: Value = context.admin.get(path)?;
-    let mut items = Vec::new();
-    while let Some(more) = page.get_mut("items").and_then(Value::as_array_mut) {
-        items.append(more);
-        let Some(next) = page["next"].as_str() else { return Ok(json!({"items": items})) };
-        page = context.admin.call(Method::GET, path, &[("after", next)], None)?;
-    }
-    Ok(page)
 }

@@ -1,15 +1,17 @@
 //! The embedded store: control's records in one redb file.
 
+pub(crate) mod backup;
 mod rehearsal;
 pub(crate) mod restore;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use mcx_control::Entry;
-use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Builder, Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition};
 
 use self::rehearsal::Rehearsal;
 use crate::state_dir::StateDir;
@@ -34,10 +36,16 @@ pub(crate) trait Durable: Send {
     fn commit(&mut self, entries: &[&Entry]) -> Result<()>;
 }
 
-pub(crate) struct Store {
+/// Reads the store while it is in use.
+#[derive(Clone)]
+pub(crate) struct Reader {
     path: PathBuf,
     /// After a failed write redb takes no more, so it is closed, and opened again for the next.
-    database: Option<Database>,
+    database: Arc<Mutex<Option<Database>>>,
+}
+
+pub(crate) struct Store {
+    pub(crate) reader: Reader,
     /// Why the latest write failed, and when the next may be tried.
     failure: Option<(String, Instant)>,
 }
@@ -48,17 +56,21 @@ fn builder() -> Builder {
     builder
 }
 
-fn create(path: &Path) -> Result<()> {
+fn create(path: &Path, records: &[backup::Record]) -> Result<()> {
     let database = builder().create(path)?;
     let write = database.begin_write()?;
     write.open_table(META)?.insert("format", FORMAT)?;
-    write.open_table(RECORDS)?;
+    let mut table = write.open_table(RECORDS)?;
+    for [kind, key, value] in records {
+        table.insert((kind.as_str(), key.as_str()), value.as_str())?;
+    }
+    drop(table);
     write.commit()?;
     Ok(database.close()?)
 }
 
 /// Verifies every page, and changes nothing: a file that is refused stays as it was found.
-fn read(path: &Path, mut load: impl FnMut(&str, &str, &str) -> Result<()>) -> Result<()> {
+fn read(path: &Path, load: impl FnMut(&str, &str, &str) -> Result<()>) -> Result<()> {
     let file = File::options().read(true).write(true).open(path)?;
     ensure!(file.metadata()?.len() > 0, anyhow!("the file is empty").context(DAMAGED));
     let mut builder = builder();
@@ -68,12 +80,35 @@ fn read(path: &Path, mut load: impl FnMut(&str, &str, &str) -> Result<()>) -> Re
         database.as_ref().map_err(|error| anyhow!("{error}")).context(DAMAGED)?.begin_read()?;
     let format = read.open_table(META).context(DAMAGED)?.get("format")?.context(DAMAGED)?.value();
     ensure!(format == FORMAT, "it has format {format}, and this version reads only {FORMAT}");
+    each(&read, load)
+}
+
+fn each(
+    read: &ReadTransaction,
+    mut load: impl FnMut(&str, &str, &str) -> Result<()>,
+) -> Result<()> {
     for row in read.open_table(RECORDS)?.iter()? {
         let (key, value) = row?;
         let (kind, key) = key.value();
         load(kind, key, value.value())?;
     }
     Ok(())
+}
+
+impl Reader {
+    fn database(&self) -> MutexGuard<'_, Option<Database>> {
+        self.database.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Shows every record as of the latest commit, and holds up no later one.
+    fn each(&self, load: impl FnMut(&str, &str, &str) -> Result<()>) -> Result<()> {
+        let database = self.database();
+        // While it is closed, the lock keeps the file as it is.
+        let Some(open) = &*database else { return read(&self.path, load) };
+        let snapshot = open.begin_read()?;
+        drop(database);
+        each(&snapshot, load)
+    }
 }
 
 impl Store {
@@ -84,16 +119,17 @@ impl Store {
     ) -> Result<Self> {
         let path = state.file(FILE);
         if !path.try_exists()? {
-            state.create(FILE, create)?;
+            state.create(FILE, |draft| create(draft, &[]))?;
         }
         read(&path, load).with_context(|| format!("cannot open the store {}", path.display()))?;
         // On a full disk this fails, and the stored calls must run all the same.
         let database = builder().open(&path).inspect_err(|error| complain(error)).ok();
-        Ok(Self { path, database, failure: None })
+        Ok(Self { reader: Reader { path, database: Arc::new(database.into()) }, failure: None })
     }
 
     fn write(&mut self, entries: &[&Entry]) -> Result<()> {
-        let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        let mut open = self.reader.database();
+        let database = open.take().map_or_else(|| builder().open(&self.reader.path), Ok)?;
         let write = database.begin_write()?;
         let mut records = write.open_table(RECORDS)?;
         for Entry { kind, key, value, .. } in entries {
@@ -104,8 +140,15 @@ impl Store {
         }
         drop(records);
         write.commit()?;
-        self.database = Some(database);
+        *open = Some(database);
         Ok(())
+    }
+}
+
+/// A reader may live on, and must not keep the file from being closed cleanly.
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.reader.database().take();
     }
 }
 
