@@ -1,13 +1,14 @@
 //! The command line.
 
+use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::settings::Settings;
-use crate::{bmsc, child, ctl, demo, load};
+use crate::{bmsc, check, child, ctl, demo, load};
 
 /// A media router and floor control server for mission-critical push-to-talk.
 #[derive(Parser)]
@@ -27,12 +28,8 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
     },
-    /// Validate a settings file
-    Check {
-        /// The settings
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-    },
+    /// Validate a settings file, and report what this host offers
+    Check(check::Args),
     /// Administer a running router
     Ctl(ctl::Args),
     /// Watch a running router in the terminal
@@ -47,6 +44,19 @@ enum Command {
     Load(load::Args),
     /// Run a lab stand-in for a broadcast centre (BM-SC), which reaches no radio network
     Bmsc(bmsc::Args),
+    /// Print the script that completes these commands in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// It is no error if the reader has seen enough, as `head` does.
+pub(crate) fn print(text: &[u8]) -> io::Result<()> {
+    match io::stdout().write_all(text) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        other => other,
+    }
 }
 
 fn run(command: Command) -> Result<ExitCode> {
@@ -67,9 +77,12 @@ fn run(command: Command) -> Result<ExitCode> {
             let settings = config.as_deref().map(Settings::read).transpose()?;
             crate::serve::run(settings.unwrap_or_default())?;
         }
-        Command::Check { config } => {
-            Settings::read(&config)?.api.configured_token()?;
-            println!("{} is valid", config.display());
+        Command::Check(args) => check::run(&args)?,
+        Command::Completions { shell } => {
+            // The generator would panic on a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "mcx-router", &mut script);
+            print(&script)?;
         }
     }
     Ok(ExitCode::SUCCESS)
