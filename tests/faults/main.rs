@@ -3,6 +3,7 @@
 //! Those that need root or outside programs are in `tests/system`.
 
 mod addresses;
+mod fec;
 mod floor;
 mod host;
 mod packets;

@@ -21,23 +21,43 @@ fn shaped(radio: &Radio, bits: u8, rest: &[u8]) -> Vec<u8> {
     packet
 }
 
-fn every_valid_header_shape_arrives_intact(io: BackEnd) {
-    let router = Router::start(io);
-    let [alice, bob] = router.call("ops", ["alice", "bob"]);
-    alice.key_up();
+/// A packet with each number of CSRCs, and with each kind of extension and of padding.
+pub(crate) fn every_valid_shape(radio: &Radio) -> Vec<Vec<u8>> {
     let extensions: [&[u8]; 3] = [&[], &[0xbe, 0xde, 0, 0], &[0xbe, 0xde, 0, 1, 0x10, 7, 0, 0]];
     let paddings: [&[u8]; 3] = [&[], &[1], &[0, 0, 0, 4]];
     let flag = |part: &[u8], bit| if part.is_empty() { 0 } else { bit };
+    let mut packets = Vec::new();
     for csrc_count in 0..=15 {
         let csrcs = vec![0xc5; 4 * usize::from(csrc_count)];
         for extension in extensions {
             for padding in paddings {
                 let bits = csrc_count | flag(extension, EXTENSION) | flag(padding, PADDING);
-                let packet = shaped(&alice, bits, &[&csrcs, extension, b"voice", padding].concat());
-                alice.send_media(&packet);
-                bob.hear(&[packet]);
+                packets.push(shaped(radio, bits, &[&csrcs, extension, b"voice", padding].concat()));
             }
         }
+    }
+    packets
+}
+
+pub(crate) fn broken_shapes(radio: &Radio) -> [Vec<u8>; 6] {
+    [
+        radio.next_packet()[..rtp::HEADER_LEN - 1].to_vec(),
+        // Version 3.
+        shaped(radio, 0x40, b"voice"),
+        shaped(radio, 15, &[0; 59]),
+        shaped(radio, EXTENSION, &[0xbe, 0xde]),
+        shaped(radio, EXTENSION, &[0xbe, 0xde, 0, 2, 1, 2, 3, 4]),
+        shaped(radio, EXTENSION, &[0xbe, 0xde, 0xff, 0xff, 1, 2, 3, 4]),
+    ]
+}
+
+fn every_valid_header_shape_arrives_intact(io: BackEnd) {
+    let router = Router::start(io);
+    let [alice, bob] = router.call("ops", ["alice", "bob"]);
+    alice.key_up();
+    for packet in every_valid_shape(&alice) {
+        alice.send_media(&packet);
+        bob.hear(&[packet]);
     }
 }
 
@@ -45,15 +65,7 @@ fn broken_headers_are_counted_and_not_forwarded(io: BackEnd) {
     let router = Router::start(io);
     let [alice, bob] = router.call("ops", ["alice", "bob"]);
     alice.key_up();
-    let broken = [
-        alice.next_packet()[..rtp::HEADER_LEN - 1].to_vec(),
-        // Version 3.
-        shaped(&alice, 0x40, b"voice"),
-        shaped(&alice, 15, &[0; 59]),
-        shaped(&alice, EXTENSION, &[0xbe, 0xde]),
-        shaped(&alice, EXTENSION, &[0xbe, 0xde, 0, 2, 1, 2, 3, 4]),
-        shaped(&alice, EXTENSION, &[0xbe, 0xde, 0xff, 0xff, 1, 2, 3, 4]),
-    ];
+    let broken = broken_shapes(&alice);
     for packet in &broken {
         alice.send_media(packet);
     }
