@@ -28,5 +28,7 @@ libfuzzer_sys::fuzz_target!(|offer: &str| {
         assert!(matches!(line.as_bytes(), [b'a'..=b'z', b'=', ..]), "{answer:?}");
         assert!(!line.contains(['\r', '\n', '\0']), "{answer:?}");
     }
-    assert!((1..=offer.matches("m=").count()).contains(&answer.matches("\nm=").count()));
+    let keys = offer.split(['\r', '\n']).filter_map(|line| line.split_once('='));
+    let media = keys.filter(|(key, _)| key.replace(['\0', '\u{feff}'], "").trim() == "m");
+    assert_eq!(answer.matches("\nm=").count(), media.count(), "{answer:?}");
 });
