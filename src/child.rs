@@ -13,11 +13,14 @@ use tempfile::TempDir;
 
 use crate::admin::Admin;
 use crate::secret::Secret;
+use crate::settings::read_token;
+use crate::state_dir::READ_TOKEN;
 
 /// Names the directory that a child is to remove if its parent dies.
 const DIRECTORY_VARIABLE: &str = "MCX_CHILD_DIRECTORY";
 const DIRECTORY_PREFIX: &str = "mcx-router-child-";
 const LOG: &str = "log";
+const STATE: &str = "state";
 
 /// The choices that a command passes on to its own router.
 #[derive(clap::Args)]
@@ -34,6 +37,7 @@ pub(crate) struct Options {
 pub(crate) struct Router {
     process: Child,
     directory: TempDir,
+    api: String,
 }
 
 impl Router {
@@ -61,9 +65,16 @@ impl Router {
             .process_group(0)
             .spawn()
             .context("cannot start the router")?;
-        let mut router = Self { process, directory };
-        let admin = Admin::new(&router.wait_until_ready()?, token.reveal())?;
+        let mut router = Self { process, directory, api: String::new() };
+        router.api = router.wait_until_ready()?;
+        let admin = Admin::new(&router.api, token.reveal())?;
         Ok((router, admin))
+    }
+
+    /// A link that signs in with the read-only token. A browser sends its fragment to nobody.
+    pub(crate) fn dashboard(&self) -> Result<String> {
+        let token = read_token(&self.directory.path().join(STATE).join(READ_TOKEN))?;
+        Ok(format!("{}/#token={}", self.api, token.reveal()))
     }
 
     fn wait_until_ready(&mut self) -> Result<String> {
@@ -97,7 +108,7 @@ impl Drop for Router {
 }
 
 fn settings(options: &Options, directory: &Path, token: &str) -> String {
-    let state_dir = directory.join("state").to_string_lossy().into_owned();
+    let state_dir = directory.join(STATE).to_string_lossy().into_owned();
     let workers = options.workers.unwrap_or(1);
     let io = options.io.as_deref().unwrap_or("auto");
     let table = toml::toml! {

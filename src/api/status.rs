@@ -4,18 +4,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Json;
 use axum::extract::State;
-use axum::{Extension, Json};
-use mcx_control::{Actor, Code};
+use mcx_control::Code;
 use mcx_dataplane::{DropReason, Latency, Summary};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Services;
+use super::monitoring::Watched;
 use super::problem::Problem;
 
-/// A worker that does not answer within this has stalled.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long the workers, or control, may take to answer.
+pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Counts and delays since the start.
 #[derive(Serialize, ToSchema)]
@@ -30,10 +31,12 @@ pub(super) struct Stats {
     calls: u64,
     /// Legs now.
     legs: u64,
+    /// The seconds that each worker has spent on a CPU.
+    worker_cpu_s: Vec<f64>,
     packets: Packets,
     /// Packets that went no further, by reason.
     drops: BTreeMap<&'static str, u64>,
-    /// `forward`, `floor_access` and `queue_wait`, each with `count`, `p50_us`, `p99_us`, `p999_us` and `max_us`.
+    /// `forward`, `floor_access`, `queue_wait` and `fec_repair`, each with `count`, `p50_us`, `p99_us`, `p999_us` and `max_us`.
     #[schema(value_type = BTreeMap<String, BTreeMap<String, u64>>)]
     latency: BTreeMap<&'static str, Summary>,
 }
@@ -57,28 +60,15 @@ struct Packets {
 }
 
 /// Asks every worker, off the API's threads.
-async fn poll(services: &Arc<Services>) -> Result<mcx_dataplane::Stats, Problem> {
+pub(super) async fn poll(services: &Arc<Services>) -> Result<mcx_dataplane::Stats, Problem> {
     let services = services.clone();
     let asked = tokio::task::spawn_blocking(move || services.dataplane.stats());
     let stats = tokio::time::timeout(PATIENCE, asked).await.ok().and_then(Result::ok);
     stats.ok_or_else(|| Problem::new(Code::Unavailable, "a worker does not answer"))
 }
 
-pub(super) async fn measure(
-    services: &Arc<Services>,
-    actor: &Actor,
-) -> Result<mcx_dataplane::Stats, Problem> {
-    if *actor != Actor::Administrator {
-        return Err(Problem::new(Code::NotPermitted, "only the administrator may do this"));
-    }
-    poll(services).await
-}
-
-pub(super) async fn stats(
-    State(services): State<Arc<Services>>,
-    Extension(actor): Extension<Actor>,
-) -> Result<Json<Stats>, Problem> {
-    let stats = measure(&services, &actor).await?;
+pub(super) async fn stats(Watched(services): Watched) -> Result<Json<Stats>, Problem> {
+    let stats = poll(&services).await?;
     let mcx_dataplane::Stats {
         received,
         sent,
@@ -96,6 +86,7 @@ pub(super) async fn stats(
         xdp: services.dataplane.xdp(),
         calls,
         legs,
+        worker_cpu_s: stats.workers.iter().map(|it| it.cpu.as_secs_f64()).collect(),
         packets: Packets { received, sent, forwarded, floor, multicast, saved, xdp: stats.xdp },
         drops: DropReason::ALL.iter().map(|it| (it.label(), stats.drops(*it))).collect(),
         latency: Latency::ALL.iter().map(|it| (it.label(), stats.summary(*it))).collect(),
@@ -103,5 +94,6 @@ pub(super) async fn stats(
 }
 
 pub(super) async fn ready(State(services): State<Arc<Services>>) -> Result<&'static str, Problem> {
-    poll(&services).await.map(|_| "ready\n")
+    crate::watch::unreadiness(&services)
+        .map_or(Ok("ready\n"), |why| Err(Problem::new(Code::Unavailable, why)))
 }

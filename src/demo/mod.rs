@@ -22,6 +22,9 @@ pub(crate) struct Args {
     /// How long the story takes
     #[arg(long, default_value = "10s")]
     duration: Length,
+    /// Tell it again and again until Ctrl-C, to watch it on the dashboard
+    #[arg(long)]
+    keep_running: bool,
     #[command(flatten)]
     router: child::Options,
 }
@@ -31,7 +34,7 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn present(args: &Args, stop: &Stop) -> Result<ExitCode> {
-    let (_router, admin) = child::Router::start(&args.router)?;
+    let (child, admin) = child::Router::start(&args.router)?;
     let cast = Cast::new();
     let mut fleet = Fleet::join(&admin, &cast.plan, stop)?;
 
@@ -47,14 +50,24 @@ fn present(args: &Args, stop: &Stop) -> Result<ExitCode> {
         writeln!(out, "  {group:<16}{}", users.join(", "))?;
     }
 
+    let hint = if args.keep_running { "until Ctrl-C" } else { "--keep-running keeps it up" };
+    writeln!(out, "\nWatch it at {} ({hint})", child.dashboard()?)?;
+
     let tellings = args.duration.0.as_millis().div_ceil(LONGEST_TELLING.as_millis()) as u32;
-    let mut weight_left = tellings * STORY.iter().map(|scene| scene.weight).sum::<u32>();
-    let start = Instant::now();
-    for scene in (0..tellings).flat_map(|_| STORY).take_while(|_| !stop.is_requested()) {
+    let weight = tellings * STORY.iter().map(|scene| scene.weight).sum::<u32>();
+    let (start, mut end, mut weight_left) = (Instant::now(), args.duration.0, weight);
+    for scene in STORY.iter().cycle().take_while(|_| !stop.is_requested()) {
+        match weight_left {
+            0 if args.keep_running => {
+                (end, weight_left) = (start.elapsed() + args.duration.0, weight)
+            }
+            0 => break,
+            _ => {}
+        }
         writeln!(out, "\n{}", scene.title)?;
         scene.cue.give(&admin)?;
         let scene_start = start.elapsed();
-        let length = args.duration.0.saturating_sub(scene_start) * scene.weight / weight_left;
+        let length = end.saturating_sub(scene_start) * scene.weight / weight_left;
         weight_left -= scene.weight;
         let mut narrator = Narrator { plan: &cast.plan, scene_start, alarmed: BTreeSet::new() };
         fleet.play(cast.script(scene, length), &mut narrator)?;

@@ -1,8 +1,0 @@
-//! `mcx-router top`.
-
-#[derive(clap::Args)]
-pub(crate) struct Args {}
-
-pub(crate) fn run(_: Args) -> anyhow::Result<()> {
-    Ok(())
-}
