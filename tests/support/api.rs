@@ -200,6 +200,26 @@ impl Api {
         self.call("DELETE", path, None)
     }
 
+    /// The items of a list's first page.
+    #[track_caller]
+    pub fn items(&self, path: &str) -> Vec<Value> {
+        serde_json::from_value(self.get(path).success().json()["items"].take()).unwrap()
+    }
+
+    /// The bursts that a query selects, once there are `count` and all are complete.
+    #[track_caller]
+    pub fn bursts(&self, query: &str, count: usize) -> Vec<Value> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let all = self.items(&format!("/v1/recordings?{query}"));
+            if all.len() == count && all.iter().all(|burst| burst["complete"] == true) {
+                return all;
+            }
+            assert!(Instant::now() < deadline, "not {count} bursts for {query:?}: {all:?}");
+            thread::sleep(Duration::from_millis(50));
+        }
+    }
+
     /// Creates a group from its document, and first the users it names.
     #[track_caller]
     pub fn create_group(&self, group: &str, document: &Value) {

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -32,6 +33,7 @@ pub struct Router {
     /// The back end named in the `ready` line.
     pub io: String,
     directory: TempDir,
+    launch: Launch,
 }
 
 /// How a router that would not start ended.
@@ -69,6 +71,13 @@ impl Launch {
     pub fn set(mut self, key: &str, value: impl Into<toml::Value>) -> Self {
         self.settings.insert(key.to_owned(), value.into());
         self
+    }
+
+    /// Gives it ports that a restart finds again, on a loopback address where no other test is.
+    pub fn on_fixed_ports(self) -> Self {
+        let ip = format!("127.{}.{}.1", fastrand::u8(1..255), fastrand::u8(..));
+        let quic = format!("{ip}:8381");
+        self.set("media.bind", ip).set("media.port", 18_000).set("quic.listen", quic)
     }
 
     /// Starts the router through a program that ends by executing its arguments, such as `env`.
@@ -111,15 +120,23 @@ impl Launch {
         }
     }
 
-    pub fn try_start(self) -> Result<Router, Refusal> {
+    pub fn try_start(mut self) -> Result<Router, Refusal> {
         let directory = TempDir::new_in(&self.parent).unwrap();
-        let path = |name| directory.path().join(name);
-        let mut launch = self;
-        launch.settings.entry("state_dir".into()).or_insert(path("state").to_str().unwrap().into());
-        let lines = launch.settings.iter().map(|(key, value)| format!("{key} = {value}\n"));
-        fs::write(path("settings.toml"), lines.collect::<String>()).unwrap();
+        let state = directory.path().join("state");
+        self.settings.entry("state_dir".into()).or_insert(state.to_str().unwrap().into());
+        self.write(directory.path());
+        let (process, api, io) = self.spawn(directory.path())?;
+        Ok(Router { api, process, io, directory, launch: self })
+    }
 
-        let mut words = launch.wrapper.iter().chain([&launch.binary]);
+    fn write(&self, directory: &Path) {
+        let lines = self.settings.iter().map(|(key, value)| format!("{key} = {value}\n"));
+        fs::write(directory.join("settings.toml"), lines.collect::<String>()).unwrap();
+    }
+
+    fn spawn(&self, directory: &Path) -> Result<(Process, Api, String), Refusal> {
+        let path = |name| directory.join(name);
+        let mut words = self.wrapper.iter().chain([&self.binary]);
         let mut process = Process::spawn(
             Command::new(words.next().unwrap())
                 .args(words)
@@ -140,8 +157,7 @@ impl Launch {
             let value = ready.split_whitespace().find_map(|word| word.strip_prefix(name));
             value.unwrap_or_else(|| panic!("no {name} in {ready:?}"))
         };
-        let (api, io) = (Api::new(field("api="), Some(TOKEN)), field("io=").to_owned());
-        Ok(Router { api, process, io, directory })
+        Ok((process, Api::new(field("api="), Some(TOKEN)), field("io=").to_owned()))
     }
 }
 
@@ -149,6 +165,54 @@ impl Router {
     #[track_caller]
     pub fn start(io: BackEnd) -> Self {
         Launch::new(io).start()
+    }
+
+    /// Ends the process with `signal`, and starts another at once, with a new log and API port.
+    #[track_caller]
+    pub fn restart(&mut self, signal: Signal) {
+        self.process.signal(signal);
+        self.start_again();
+    }
+
+    #[track_caller]
+    pub fn start_again(&mut self) {
+        (self.process, self.api, self.io) = self.launch.spawn(self.directory.path()).unwrap();
+    }
+
+    /// Changes the settings file, and does not tell the router.
+    pub fn edit(&mut self, key: &str, value: impl Into<toml::Value>) {
+        self.launch.settings.insert(key.to_owned(), value.into());
+        self.launch.write(self.directory.path());
+    }
+
+    /// Sends SIGHUP, and returns the line of the log that says what came of it.
+    #[track_caller]
+    pub fn hang_up(&self) -> String {
+        let before = self.log().len();
+        let outcome = || {
+            let log = self.log();
+            let mut lines = log[before..].split_inclusive('\n');
+            lines
+                .find(|it| it.contains("the settings are") && it.ends_with('\n'))
+                .map(str::to_owned)
+        };
+        self.process.signal(Signal::HUP);
+        wait_until("the router has read its settings", || outcome().is_some());
+        outcome().unwrap()
+    }
+
+    /// A file beside `settings.toml` and the directory `state`.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    /// `mcx-router ctl` for this router, in the directory of [`Self::file`].
+    pub fn ctl(&self, words: &str) -> Command {
+        let mut command = Command::new(&self.launch.binary);
+        command.current_dir(self.directory.path());
+        command.args(["ctl", "--config", "settings.toml", "--api", self.api.url()]);
+        command.args(words.split_whitespace());
+        command
     }
 
     pub fn log(&self) -> String {
@@ -177,6 +241,16 @@ impl Router {
     #[track_caller]
     pub fn call<const N: usize>(&self, group: &str, users: [&str; N]) -> [Radio; N] {
         self.group(group, &users);
+        self.radios(group, users)
+    }
+
+    /// Like [`Self::call`], in a group that is recorded.
+    #[track_caller]
+    pub fn recorded_call<const N: usize>(&self, group: &str, users: [&str; N]) -> [Radio; N] {
+        let members = users.map(|user| json!({"user": user, "priority": 7}));
+        let floor = json!({"end_of_media_ms": END_OF_MEDIA_MS});
+        let document = json!({"members": &members[..], "floor": floor, "record": true});
+        self.api.create_group(group, &document);
         self.radios(group, users)
     }
 
