@@ -1,12 +1,12 @@
 //! The Track Info field, which routes a message through non-controlling functions.
 
-use std::iter;
+use std::{fmt, iter};
 
 use super::Field;
 use crate::wire::text;
 
 /// A queueing flag, a participant type and one or more references.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Eq)]
 pub struct TrackInfo<'a> {
     bytes: &'a [u8],
     queueing: bool,
@@ -92,6 +92,24 @@ impl<'a> TrackInfo<'a> {
     }
 }
 
+/// Senders pad the type in several ways, which all mean the same.
+impl PartialEq for TrackInfo<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        (self.queueing, self.participant_type, self.references)
+            == (other.queueing, other.participant_type, other.references)
+    }
+}
+
+impl fmt::Debug for TrackInfo<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TrackInfo")
+            .field("queueing", &self.queueing)
+            .field("participant_type", &self.participant_type)
+            .field("references", &Vec::from_iter(self.references()))
+            .finish()
+    }
+}
+
 fn starts_with_field(bytes: &[u8]) -> bool {
     let [id, len, rest @ ..] = bytes else { return false };
     rest.get(..usize::from(*len)).and_then(|value| Field::read(*id, value)).is_some()
@@ -109,4 +127,19 @@ fn write_value(
     out.extend(iter::repeat_n(0, len.next_multiple_of(4) - len));
     out.extend(references.into_iter().flat_map(u32::to_be_bytes));
     Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_equals_itself_however_its_type_is_padded() {
+        let read = |value: &'static [u8]| TrackInfo::parse(value).unwrap();
+        let usual = read(b"\x01\x02un\0\0ssrc");
+        for other in [&b"\x01\x02unssrc"[..], b"\x01\x07un\0\0\0\0\0\0ssrc"] {
+            assert_eq!(read(other), usual);
+        }
+        assert_ne!(read(b"\x01\x02un\0\0next"), usual);
+    }
 }
