@@ -1,4 +1,4 @@
-//! `serve` and `check` on the command line.
+//! `serve`, `check` and the smaller commands.
 
 use std::fs;
 use std::net::TcpListener;
@@ -7,7 +7,7 @@ use std::process::Command;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::support::{BINARY, BackEnd, Launch, Router, Socket};
+use crate::support::{BINARY, BackEnd, Launch, Router, Socket, run, without_io_uring};
 
 crate::on_both_back_ends!(
     serve_prints_one_line_and_stops_cleanly_on_sigterm,
@@ -81,5 +81,77 @@ fn check_names_what_is_wrong() {
         let (code, said) = check(contents.map(str::as_bytes));
         assert_eq!(code, Some(1), "{contents:?}: {said}");
         assert!(words.iter().all(|word| said.contains(word)), "not all of {words:?} in {said}");
+    }
+}
+
+/// What `check` says of one subject, with the advice under it.
+fn finding(report: &str, subject: &str) -> String {
+    let joined = report.replace("\n ", " ");
+    let line = joined.lines().find(|line| line.starts_with(subject));
+    line.unwrap_or_else(|| panic!("no {subject} in {report}")).into()
+}
+
+#[test]
+fn check_needs_no_file_and_agrees_with_the_kernel_on_io_uring() {
+    let report = run(Command::new(BINARY).arg("check"));
+    let works = finding(&report, "io_uring").contains(" ok ");
+    assert_eq!(works, BackEnd::best() == BackEnd::Uring, "{report}");
+}
+
+#[test]
+fn check_says_what_the_host_lacks_and_how_to_get_it_but_passes_valid_settings() {
+    without_io_uring(|| {
+        let report =
+            run(Command::new("sh").args(["-c", "ulimit -n 64 && exec \"$0\" check", BINARY]));
+        let [ring, descriptors] = ["io_uring", "descriptors"].map(|it| finding(&report, it));
+        assert!(ring.contains("limited") && ring.contains("seccomp"), "{report}");
+        assert!(descriptors.contains(" 64") && descriptors.contains("LimitNOFILE"), "{report}");
+
+        let (code, report) = check(Some(b"[media]\nio = 'uring'\nxdp_interface = 'absent0'"));
+        assert_eq!(code, Some(0), "{report}");
+        for subject in ["io_uring", "AF_XDP"] {
+            assert!(finding(&report, subject).contains("MISSING"), "{report}");
+        }
+    });
+}
+
+/// The example has each setting as a comment, with no space after the `#`.
+#[test]
+fn the_example_settings_are_valid_and_have_every_documented_key() {
+    let example = include_str!("../../examples/settings.toml");
+    let lines = example.lines().map(|line| match line.strip_prefix('#') {
+        Some(setting) if !setting.starts_with(' ') => setting,
+        _ => line,
+    });
+    let all = Vec::from_iter(lines);
+    // The files that it names do not exist, and its tokens must be replaced.
+    let needs_more = |line: &&str| line.contains("_file = ") || line.contains("token = ");
+    let standing_alone = Vec::from_iter(all.iter().copied().filter(|line| !needs_more(line)));
+    for settings in [example, &standing_alone.join("\n")] {
+        let (code, said) = check(Some(settings.as_bytes()));
+        assert_eq!(code, Some(0), "{said}");
+    }
+
+    let guessable = example.replace("#token = ", "token = ");
+    assert_eq!(check(Some(guessable.as_bytes())).0, Some(1));
+
+    let all: toml::Value = toml::from_str(&all.join("\n")).unwrap();
+    let manual = include_str!("../../docs/settings.md").split("\n## ");
+    let keys = manual.filter(|section| section.starts_with("Keys")).flat_map(str::lines);
+    let cells = keys.filter_map(|row| row.strip_prefix("| ")?.split('|').next());
+    let keys = Vec::from_iter(cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)));
+    assert!(keys.contains(&"media.port"), "{keys:?}");
+    for key in keys {
+        assert!(key.split('.').try_fold(&all, toml::Value::get).is_some(), "it lacks {key}");
+    }
+}
+
+#[test]
+fn the_version_and_the_completions_are_printed() {
+    let output = |arguments: &[&str]| run(Command::new(BINARY).args(arguments));
+    assert_eq!(output(&["--version"]), format!("mcx-router {}\n", env!("CARGO_PKG_VERSION")));
+    for shell in ["bash", "zsh", "fish"] {
+        let script = output(&["completions", shell]);
+        assert!(["serve", "duration", "regroup"].iter().all(|it| script.contains(it)), "{shell}");
     }
 }
