@@ -26,7 +26,11 @@ pub struct Config {
     pub role_priorities: BTreeMap<String, u8>,
     /// How long a user has to answer a private call or a negotiated change of affiliation.
     pub answer_timeout: Duration,
+    /// The router only relays trunks between the system behind it and that system's partners.
+    pub gateway: bool,
 }
+
+impl crate::ids::Qualify for Config {}
 
 impl Default for Config {
     fn default() -> Self {
@@ -38,6 +42,7 @@ impl Default for Config {
             max_calls: 100_000,
             role_priorities: BTreeMap::new(),
             answer_timeout: Duration::from_secs(30),
+            gateway: false,
         }
     }
 }
@@ -49,6 +54,10 @@ pub trait Network: Send {
     /// Why a bearer's packets cannot be sent as IP multicast, if so.
     fn multicast_objection(&self, _downlink: &Downlink) -> Option<String> {
         None
+    }
+    /// Whether a text holds a certificate in PEM.
+    fn is_certificate(&self, text: &str) -> bool {
+        text.contains("-----BEGIN CERTIFICATE-----")
     }
     /// The address under which `peer` reaches one of a worker's ports.
     fn local_address(&self, worker: WorkerId, flow: Flow, peer: SocketAddr) -> Option<SocketAddr>;

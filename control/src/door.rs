@@ -1,13 +1,17 @@
 //! The one way in.
 
+use std::sync::Arc;
+
 use mcx_dataplane::wire::Ssrc;
 use mcx_dataplane::{Command, LegId, WorkerId};
 
+use crate::audit::Audit;
 use crate::config::{Config, Network};
 use crate::event::Notice;
 use crate::facts::{Entry, Facts, LoadError, Record};
-use crate::ids::{SessionId, Timestamp, UserId};
-use crate::model::Link;
+use crate::ids::{Domain, SessionId, Ticket, Timestamp, UserId};
+use crate::model::{Link, Partner};
+use crate::partners::{Channel, Dispatch};
 use crate::refusal::Refusal;
 use crate::request::{Reply, Request};
 use crate::routes::{Past, Routes, Touched};
@@ -37,7 +41,9 @@ pub struct Effects {
     pub commands: Vec<Command>,
     /// Legs that now ride on a client's connection, with the worker that takes their packets.
     pub attached: Vec<(LegId, SessionId, WorkerId)>,
-    /// Legs that no longer do.
+    /// Legs that now ride on a trunk, likewise.
+    pub trunk_legs: Vec<(LegId, Domain, Channel, WorkerId)>,
+    /// Legs that no longer ride on either.
     pub detached: Vec<LegId>,
     /// Implicit requests for the floor. Give those that are granted to [`Reply::note_grants`].
     pub floor_requests: Vec<(LegId, Ssrc)>,
@@ -45,6 +51,32 @@ pub struct Effects {
     pub notices: Vec<Notice>,
     /// Connections that must be closed.
     pub expelled: Vec<SessionId>,
+    /// Partners to keep a trunk to, or with `None` to keep none to any more.
+    pub partners: Vec<(Domain, Option<Arc<Partner>>)>,
+    /// Messages for partners.
+    pub dispatches: Vec<(Domain, Dispatch)>,
+    /// The requests that need wait no longer. See [`Outcome::ticket`].
+    pub ready: Vec<Ticket>,
+    /// For the audit log.
+    pub audit: Vec<Audit>,
+}
+
+impl Effects {
+    /// Adds those of a later request.
+    pub fn append(&mut self, later: Self) {
+        self.entries.extend(later.entries);
+        self.commands.extend(later.commands);
+        self.attached.extend(later.attached);
+        self.trunk_legs.extend(later.trunk_legs);
+        self.detached.extend(later.detached);
+        self.floor_requests.extend(later.floor_requests);
+        self.notices.extend(later.notices);
+        self.expelled.extend(later.expelled);
+        self.partners.extend(later.partners);
+        self.dispatches.extend(later.dispatches);
+        self.ready.extend(later.ready);
+        self.audit.extend(later.audit);
+    }
 }
 
 /// Takes a request back, as when its records could not be stored.
@@ -62,7 +94,10 @@ pub struct Outcome {
     pub reply: Result<Reply, Refusal>,
     /// The reply is something that did not exist before.
     pub created: bool,
-    /// Empty after a refusal.
+    /// The reply waits for partners, until this is among some [`Effects::ready`]. It is then given,
+    /// unless it is [`Reply::Waiting`], which calls for [`Request::Resume`].
+    pub ticket: Option<Ticket>,
+    /// After a refusal there is only its audit, and what partners must be told of it.
     pub effects: Effects,
     /// For [`Control::revert`].
     pub undo: Undo,
@@ -109,25 +144,35 @@ impl Control {
         self.latest = now;
         let Self { config, network, facts, routes, serial, .. } = self;
         let mut work = Transaction::new(now, config, &**network, facts, routes, serial);
-        let reply = work.act_as(actor).and_then(|()| work.carry_out(request));
+        let mut reply = work.act_as(actor).and_then(|()| work.carry_out(request));
         if reply.is_err() {
             work.roll_back_to(Savepoint::default());
         }
-        let Transaction { journal, mut effects, mut touched, mut past, created, .. } = work;
+        let ticket = work.conclude(&mut reply, *actor != Actor::Router);
+        let who = || work.actor.as_ref().map_or("administrator".into(), UserId::to_string);
+        let audit = work.audit.take().and_then(|draft| draft.finish(who, reply.as_ref().err()));
+        let Transaction { journal, mut effects, mut touched, mut past, created, new_config, .. } = work;
+        effects.audit.extend(audit);
+        new_config.into_iter().for_each(|new| *config = new);
         let mut undo = Vec::with_capacity(journal.len());
         for (before, after) in journal {
             touched.note(facts, &before);
             touched.note(facts, &after);
+            if let Record::Partner(domain, partner) = &after {
+                effects.partners.push((domain.clone(), partner.clone()));
+            }
             match (&before, &after) {
                 _ if !before.is_volatile() && !after.is_volatile() => {
                     effects.entries.push(after.entry());
                 }
                 (_, Record::Leg(id, None)) => effects.detached.push(*id),
-                (_, Record::Leg(id, Some(leg))) => {
-                    if let Link::Session(session) = leg.link {
-                        effects.attached.push((*id, session, leg.home));
+                (_, Record::Leg(id, Some(leg))) => match leg.link {
+                    Link::Session(session) => effects.attached.push((*id, session, leg.home)),
+                    Link::Trunk { channel, .. } => {
+                        effects.trunk_legs.extend(leg.user.trunk().map(|to| (*id, to, channel, leg.home)));
                     }
-                }
+                    Link::Udp { .. } => {}
+                },
                 _ => {}
             }
             undo.push(before);
@@ -137,6 +182,7 @@ impl Control {
         Outcome {
             created: created && reply.is_ok(),
             reply,
+            ticket,
             effects,
             undo: Undo { records: undo, past },
         }

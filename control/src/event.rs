@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::ids::{
-    AliasId, AreaId, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, Tmgi, UserId,
+    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId, Tmgi, UserId,
 };
 use crate::model::{
     AffiliationResult, Alert, Announcement, Disposition, Mapping, Message, Negotiation,
@@ -65,6 +65,8 @@ pub enum Cause {
     TimedOut,
     /// Another user took the alias over.
     TakenOver,
+    /// The user has moved to another system.
+    Migrated,
 }
 
 /// Something that happened. `by` is absent where the administrator or the router acted.
@@ -227,6 +229,21 @@ pub enum Event {
     /// One has expired before these recipients reported on it.
     #[non_exhaustive]
     MessageExpired { message: MessageId, users: Vec<UserId> },
+    /// A partner system was added or changed.
+    #[non_exhaustive]
+    PartnerChanged { domain: Domain },
+    /// It is a partner no longer.
+    #[non_exhaustive]
+    PartnerRemoved { domain: Domain },
+    /// Its trunk works, and it has said how things stand there.
+    #[non_exhaustive]
+    PartnerUp { domain: Domain },
+    /// Its trunk has failed.
+    #[non_exhaustive]
+    PartnerDown { domain: Domain, reason: String },
+    /// From now on, this system serves the user.
+    #[non_exhaustive]
+    Migrated { user: UserId, system: Domain },
     /// A user holds a functional alias.
     #[non_exhaustive]
     AliasActivated { alias: AliasId, user: UserId },

@@ -1,5 +1,6 @@
 //! Identifiers, and how short ones are completed with the system's domain.
 
+use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::num::ParseIntError;
@@ -45,6 +46,26 @@ impl TryFrom<String> for Domain {
         let allowed = |c: char| c.is_ascii_alphanumeric() || ".-".contains(c);
         let valid = (1..=LONGEST_DOMAIN).contains(&text.len()) && text.chars().all(allowed);
         valid.then(|| Self(text.to_ascii_lowercase().into())).ok_or(IdError::Domain)
+    }
+}
+
+impl FromStr for Domain {
+    type Err = IdError;
+
+    fn from_str(text: &str) -> Result<Self, IdError> {
+        text.to_owned().try_into()
+    }
+}
+
+impl Borrow<str> for Domain {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Qualify for Domain {
+    fn name(&self, names: &mut Vec<String>) {
+        names.push(self.to_string());
     }
 }
 
@@ -103,15 +124,28 @@ fn complete_uri(id: &str, domain: &Domain) -> String {
 /// Completes every short ID within a value. The door does so for all that comes in.
 pub(crate) trait Qualify {
     fn qualify(&mut self, _domain: &Domain) {}
+    /// Adds the IDs within it, for the audit log.
+    fn name(&self, _names: &mut Vec<String>) {}
 }
 
+impl<T: Qualify> Qualify for Box<T> {}
+impl Qualify for String {}
+
 impl<T: Qualify> Qualify for Option<T> {
+    fn name(&self, names: &mut Vec<String>) {
+        self.iter().for_each(|item| item.name(names));
+    }
+
     fn qualify(&mut self, domain: &Domain) {
         self.iter_mut().for_each(|item| item.qualify(domain));
     }
 }
 
 impl<T: Qualify> Qualify for Vec<T> {
+    fn name(&self, names: &mut Vec<String>) {
+        self.iter().take(crate::audit::MOST_SUBJECTS).for_each(|item| item.name(names));
+    }
+
     fn qualify(&mut self, domain: &Domain) {
         self.iter_mut().for_each(|item| item.qualify(domain));
     }
@@ -133,6 +167,10 @@ macro_rules! qualify {
         impl $crate::ids::Qualify for $type {
             fn qualify(&mut self, _domain: &$crate::ids::Domain) {
                 $(self.$field.qualify(_domain);)*
+            }
+
+            fn name(&self, _names: &mut Vec<String>) {
+                $(self.$field.name(_names);)*
             }
         }
     )*};
@@ -157,6 +195,11 @@ macro_rules! text_ids {
             }
 
             $(
+                /// The domain in it.
+                pub(crate) fn host(&self) -> Option<&str> {
+                    self.0.split_once('@').map(|(_, host)| host)
+                }
+
                 /// Its full form, as the system of `domain` understands it.
                 pub fn qualified(&self, domain: &Domain) -> Self {
                     Self($completed(&self.0, domain).into())
@@ -165,6 +208,10 @@ macro_rules! text_ids {
         }
 
         impl Qualify for $name {
+            fn name(&self, names: &mut Vec<String>) {
+                names.push(self.to_string());
+            }
+
             $(fn qualify(&mut self, domain: &Domain) {
                 self.0 = $completed(&self.0, domain).into();
             })?
@@ -205,6 +252,28 @@ text_ids! {
     AreaId,
 }
 
+impl GroupId {
+    pub(crate) fn is_of(&self, domain: &Domain) -> bool {
+        self.host() == Some(&domain.0)
+    }
+}
+
+impl UserId {
+    pub(crate) fn is_of(&self, domain: &Domain) -> bool {
+        self.host() == Some(&domain.0)
+    }
+
+    /// Stands for a partner system in its legs. No user has it, since `sip:` always gets an `@`.
+    pub(crate) fn of_trunk(partner: &Domain) -> Self {
+        Self(format!("sip:{partner}").into())
+    }
+
+    /// The reverse.
+    pub(crate) fn trunk(&self) -> Option<Domain> {
+        self.0.strip_prefix("sip:")?.parse().ok()
+    }
+}
+
 /// These are text in JSON, where large numbers lose digits.
 macro_rules! serial_ids {
     ($($(#[$doc:meta])* $name:ident,)*) => {$(
@@ -214,7 +283,11 @@ macro_rules! serial_ids {
         #[schema(value_type = String)]
         pub struct $name(pub u64);
 
-        impl Qualify for $name {}
+        impl Qualify for $name {
+            fn name(&self, names: &mut Vec<String>) {
+                names.push(self.to_string());
+            }
+        }
 
         impl FromStr for $name {
             type Err = ParseIntError;
@@ -257,6 +330,8 @@ serial_ids! {
     MessageId,
     /// A client's connection.
     SessionId,
+    /// A request that waits for partner systems.
+    Ticket,
 }
 
 /// A temporary mobile group identity, which names a bearer: a service ID and a PLMN, as 12 hex digits.
@@ -267,7 +342,11 @@ serial_ids! {
 #[schema(value_type = String)]
 pub struct Tmgi(pub [u8; 6]);
 
-impl Qualify for Tmgi {}
+impl Qualify for Tmgi {
+    fn name(&self, names: &mut Vec<String>) {
+        names.push(self.to_string());
+    }
+}
 
 impl FromStr for Tmgi {
     type Err = &'static str;

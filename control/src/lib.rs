@@ -7,12 +7,14 @@
 //! Clause numbers are those of 3GPP TS 23.280 unless another document is named.
 #![forbid(unsafe_code)]
 
+mod audit;
 mod config;
 mod door;
 mod event;
 mod facts;
 mod ids;
 pub mod model;
+mod partners;
 mod procedures;
 mod refusal;
 mod request;
@@ -20,13 +22,15 @@ mod routes;
 mod sdp;
 mod transaction;
 
+pub use audit::Audit;
 pub use config::{Config, Network};
 pub use door::{Actor, Control, Effects, Outcome, Undo};
 pub use event::{Cause, Event, Notice};
 pub use facts::{Entry, LoadError};
 pub use ids::{
     AliasId, AreaId, CredentialId, Domain, GroupId, IdError, MessageId, NegotiationId,
-    PrivateCallId, SessionId, Timestamp, Tmgi, UserId,
+    PrivateCallId, SessionId, Ticket, Timestamp, Tmgi, UserId,
 };
+pub use partners::{Channel, Dispatch};
 pub use refusal::{Code, Refusal};
-pub use request::{Reply, Request};
+pub use request::{Reply, Request, Waiting};

@@ -77,6 +77,8 @@ codes! {
     BadAddress = 422,
     /// The router is overloaded or stopping.
     Unavailable = 503,
+    /// A partner system that must agree cannot be reached.
+    PartnerUnreachable = 503,
     /// The change could not be stored, and was not made.
     StoreFailed = 507,
 }

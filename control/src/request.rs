@@ -4,18 +4,21 @@ use mcx_dataplane::srtcp::Fingerprint;
 use mcx_dataplane::{LegId, Urgency};
 use serde::Serialize;
 
+use crate::audit::Draft;
+use crate::config::Config;
 use crate::event::Event;
 use crate::ids::{
-    AliasId, AreaId, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, Qualify,
-    SessionId, Tmgi, UserId,
+    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId, Qualify,
+    SessionId, Ticket, Tmgi, UserId,
 };
 use crate::model::{
     Activation, Affiliation, AffiliationChange, Alert, AlertArea, AlertRequest, Alias,
     Announcement, Answer, Bearer, BearerKeys, CallView, ChangeReport, Condition, Coverage,
     Credential, Declaration, Digest, Fleet, FleetOptions, FleetReport, Grant, Group, Join,
-    LegChange, LegView, Listener, Mapping, Member, Message, Negotiation, Page, Paging, Pin,
+    LegChange, LegView, Listener, LocalSettings, Mapping, Member, Message, Migration, MigrationRequest, Negotiation, Page, Paging, Partner, Pin,
     Position, PrivateCall, PrivateCallSetup, Receipt, Regroup, ServiceChoice, User,
 };
+use crate::partners::Dispatch;
 use crate::refusal::Result;
 use crate::transaction::{Access, Transaction};
 
@@ -32,8 +35,12 @@ macro_rules! requests {
             pub(crate) fn carry_out(&mut self, request: Request) -> Result<Reply> {
                 match request {
                     $($(Request::$name($(mut $field),*) => {
-                        self.admit(Access::$access)?;
                         $($field.qualify(&self.config.domain);)*
+                        if Access::$access != Access::Router {
+                            self.audit = Draft::new(stringify!($procedure));
+                        }
+                        $(self.audit.iter_mut().for_each(|draft| $field.name(&mut draft.subjects));)*
+                        self.admit(Access::$access)?;
                         self.$procedure($(&$field),*).map(Reply::from)
                     })*)*
                 }
@@ -59,8 +66,31 @@ requests! {
         Disconnect => disconnect(session: SessionId),
         /// Takes note that the BM-SC has activated a dynamic bearer, or with `None` that it is down.
         GrantBearer => grant_bearer(tmgi: Tmgi, grant: Option<Grant>),
+        /// Takes the limits, the roles' priorities and the answer timeout of new settings.
+        Reconfigure => reconfigure(config: Config),
+        /// Takes note that a partner has shown its certificate on a new connection.
+        TrunkConnected => trunk_connected(partner: Domain),
+        /// Takes note that there is no connection to a partner, and why.
+        TrunkLost => trunk_lost(partner: Domain, reason: String),
+        /// Takes a message from a partner.
+        Receive => receive(partner: Domain, message: Dispatch),
     }
     Administrator {
+        /// Refuses new legs unless they are urgent, or with `false` takes them again.
+        Drain => drain(on: bool),
+        /// Adds or changes a partner system.
+        PutPartner => put_partner(domain: Domain, partner: Partner),
+        /// Removes one, with all that came from it.
+        RemovePartner => remove_partner(domain: Domain),
+        /// Gives one, and whether its trunk is up.
+        GetPartner => get_partner(domain: Domain),
+        /// Lists them.
+        ListPartners => list_partners(paging: Paging),
+        /// Starts to serve the visitor who has shown the secret with this digest.
+        Arrive => arrive(digest: Digest),
+        /// Lists the users who are away or visiting.
+        ListMigrations => list_migrations(paging: Paging),
+
         /// Creates or replaces a multicast bearer.
         PutBearer => put_bearer(tmgi: Tmgi, bearer: Bearer),
         /// Removes one. Its listeners go back to unicast.
@@ -108,6 +138,21 @@ requests! {
         ExportFleet => export_fleet(),
     }
     Anybody {
+        /// Runs a request again whose reply was [`Reply::Waiting`], once its ticket is ready.
+        Resume => resume(ticket: Ticket, request: Box<Request>),
+        /// Lets a user migrate with the secret that has this digest.
+        OfferMigration => offer_migration(user: UserId, wanted: MigrationRequest, digest: Digest),
+        /// Gives a user's migration.
+        GetMigration => get_migration(user: UserId),
+        /// Ends it, so that they are served at home again.
+        EndMigration => end_migration(user: UserId),
+        /// Applies our own settings to a partner's group.
+        PutLocalSettings => put_local_settings(group: GroupId, settings: LocalSettings),
+        /// Gives them.
+        GetLocalSettings => get_local_settings(group: GroupId),
+        /// Removes them.
+        RemoveLocalSettings => remove_local_settings(group: GroupId),
+
         /// Gives a profile.
         GetUser => get_user(id: UserId),
         /// Lists a user's credentials.
@@ -269,8 +314,21 @@ macro_rules! replies {
     };
 }
 
+impl Qualify for Request {}
+
+/// The request has done nothing yet, and is to be resumed when partners have answered.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Waiting;
+
 replies! {
     Done(()),
+    Waiting(Waiting),
+    Partner(Partner),
+    Partners(Page<Partner>),
+    LocalSettings(LocalSettings),
+    Migration(Migration),
+    Migrations(Page<Migration>),
     Connected(UserId),
     Events(Vec<Event>),
     User(User),

@@ -2,12 +2,14 @@
 
 use mcx_dataplane::Urgency;
 
+use crate::audit::Draft;
 use crate::config::{Config, Network};
 use crate::door::{Actor, Effects};
 use crate::event::{Cause, Event, Notice};
 use crate::facts::{Facts, Record};
 use crate::ids::{SessionId, Timestamp, UserId};
 use crate::model::Permission;
+use crate::partners::Consultation;
 use crate::refusal::{Result, refusal, require};
 use crate::routes::{Past, Routes, Touched};
 
@@ -51,6 +53,10 @@ pub(crate) struct Transaction<'a> {
     pub(crate) touched: Touched,
     pub(crate) past: Past,
     pub(crate) created: bool,
+    pub(crate) partners: Consultation,
+    pub(crate) audit: Option<Draft>,
+    /// Settings that apply from the end of this request.
+    pub(crate) new_config: Option<Config>,
 }
 
 impl<'a> Transaction<'a> {
@@ -77,6 +83,9 @@ impl<'a> Transaction<'a> {
             touched: Touched::default(),
             past: Past::default(),
             created: false,
+            partners: Consultation::default(),
+            audit: None,
+            new_config: None,
         }
     }
 
@@ -101,6 +110,11 @@ impl<'a> Transaction<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Has this request audited, though most of its kind are not.
+    pub(crate) fn noteworthy(&mut self, action: Option<&'static str>) {
+        self.audit.iter_mut().for_each(|draft| draft.note(action));
     }
 
     pub(crate) fn admit(&self, needed: Access) -> Result {
@@ -173,6 +187,9 @@ impl<'a> Transaction<'a> {
         let user = named
             .or(self.actor.as_ref())
             .ok_or_else(|| refusal!(Invalid, "`{field}` is missing"))?;
+        if self.speaks_for(user) {
+            self.facts.require_served(user)?;
+        }
         self.require_self(user).map(|()| user.clone())
     }
 

@@ -2,6 +2,7 @@
 
 mod bearers;
 mod queries;
+mod systems;
 mod table;
 
 use std::collections::BTreeSet;
@@ -15,14 +16,15 @@ use mcx_dataplane::{LegId, Urgency};
 pub(crate) use self::queries::URGENT;
 pub(crate) use self::table::{Index, Keys, Relation, Table, all_keys};
 use crate::ids::{
-    AliasId, AreaId, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, SessionId,
-    Timestamp, Tmgi, UserId,
+    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId, SessionId,
+    Ticket, Timestamp, Tmgi, UserId,
 };
 use crate::model::{
     Alert, AlertArea, Alias, Bearer, BearerKeys, Coverage, Credential, Digest, Disposition, Grant,
-    Group, Leg, Link, Member, Message, Negotiation, Origin, Ports, Position, PrivateCall, Regroup,
+    Group, Leg, Link, LocalSettings, Member, Message, Negotiation, Origin, Partner, Pass, Ports, Position, PrivateCall, Regroup,
     Services, Target, User,
 };
+use crate::partners::{Errand, Heard, Topic, Trunk};
 
 /// A record as a store keeps it. Key and value are JSON, and mean nothing to the store.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -156,6 +158,27 @@ facts! {
     messages: Table<MessageId, Arc<Message>> = Message("message", MessageId => Arc<Message>),
     receipts: Relation<MessageId, UserId, Disposition>
         = Receipt("receipt", (MessageId, UserId) => Disposition),
+    partners: Table<Domain, Arc<Partner>> = Partner("partner", Domain => Arc<Partner>),
+    trunks: Table<Domain, Trunk> = Trunk("trunk", Domain => Trunk),
+    /// Why a trunk is not up.
+    outages: Table<Domain, String> = Outage("outage", Domain => String),
+    /// Which of the facts came from a partner.
+    heard: Relation<Domain, Topic, Heard> = Heard("heard", (Domain, Topic) => Heard),
+    /// Those of them that it has not repeated since it began to tell everything anew.
+    unconfirmed: Relation<Domain, Topic, bool> = Unconfirmed("unconfirmed", (Domain, Topic) => bool),
+    /// The fingerprint of what a partner was last told.
+    told: Relation<Domain, Topic, u64> = Told("told", (Domain, Topic) => u64),
+    errands: Table<Ticket, Arc<Errand>> = Errand("errand", Ticket => Arc<Errand>),
+    /// The configuration of a partner's group or regroup, as its host has it.
+    received: Table<GroupId, Arc<Group>> = Received("received", GroupId => Arc<Group>),
+    local_settings: Table<GroupId, LocalSettings> = LocalSettings("local-settings", GroupId => LocalSettings),
+    /// The private calls that partners host, with their IDs there.
+    guest_calls: Table<PrivateCallId, (Domain, PrivateCallId)>
+        = GuestCall("guest-call", PrivateCallId => (Domain, PrivateCallId)),
+    passes: Table<UserId, Pass> = Pass("pass", UserId => Pass),
+    /// For our user, the system that serves them; for a visitor, their home. With when it began.
+    migrations: Table<UserId, (Domain, Timestamp)> = Migration("migration", UserId => (Domain, Timestamp)),
+    draining: Table<(), bool> = Draining("draining", () => bool),
     /// No serial number from here on has been given out.
     serials: Table<(), u64> = Serials("serials", () => u64),
 }
@@ -164,19 +187,23 @@ impl Record {
     /// A connection does not outlive the process, so nothing that rests on one is stored.
     pub(crate) fn is_volatile(&self) -> bool {
         match self {
-            Self::Leg(_, Some(leg)) => matches!(leg.link, Link::Session(_)),
-            other => matches!(other, Self::Session(..) | Self::Grant(..) | Self::Reporters(..)),
+            Self::Leg(_, Some(leg)) => !matches!(leg.link, Link::Udp { .. }),
+            Self::Session(..) | Self::Grant(..) | Self::Reporters(..) | Self::Draining(..) => true,
+            Self::Trunk(..) | Self::Outage(..) | Self::Errand(..) => true,
+            other => matches!(other, Self::Told(..) | Self::Unconfirmed(..)),
         }
     }
 }
 
 /// Something that lapses if nobody acts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Due {
     Negotiation(NegotiationId),
     Setup(PrivateCallId),
     Reporters(Tmgi),
     Message(MessageId),
+    Beat(Domain),
+    Errand(Ticket),
 }
 
 /// The other ways in which records are looked up.
@@ -204,6 +231,11 @@ pub(crate) struct Indexes {
     /// By sender, and by each recipient who has not reported on it.
     pub(crate) messages: Index<UserId, MessageId>,
     pub(crate) pending: Index<UserId, MessageId>,
+    /// The members of each group, by every domain other than the group's.
+    pub(crate) outsiders: Index<(GroupId, Domain), UserId>,
+    pub(crate) trunk_legs: Index<Target, LegId>,
+    pub(crate) guest_calls: Index<(Domain, PrivateCallId), PrivateCallId>,
+    pub(crate) passes: HashMap<Digest, UserId>,
     /// How many receipts there are.
     pub(crate) copies: usize,
     pub(crate) deadlines: BTreeSet<(Timestamp, Due)>,
@@ -247,6 +279,9 @@ impl Indexes {
             Record::Leg(id, Some(leg)) => {
                 self.user_legs.mark(&leg.user, id, present);
                 self.target_legs.mark(&leg.target, id, present);
+                if leg.is_trunk() {
+                    self.trunk_legs.mark(&leg.target, id, present);
+                }
                 leg.link.origins().iter().for_each(|origin| self.origins.mark(origin, id, present));
                 let key = leg.terms.as_ref().and_then(|terms| terms.key.as_ref());
                 key.iter().for_each(|key| self.keys.mark(&key.0.fingerprint(), id, present));
@@ -259,6 +294,18 @@ impl Indexes {
                 self.pending.mark(user, id, present && *status == Disposition::Pending);
                 self.copies = if present { self.copies + 1 } else { self.copies - 1 };
             }
+            Record::Member((group, user), Some(_)) if group.host() != user.host() => {
+                if let Some(Ok(domain)) = user.host().map(str::parse) {
+                    self.outsiders.mark(&(group.clone(), domain), user, present);
+                }
+            }
+            Record::Trunk(partner, Some(it)) if it.beat < Timestamp(u64::MAX) => {
+                self.mark_due((it.beat, Due::Beat(partner.clone())), present)
+            }
+            Record::Errand(ticket, Some(it)) => self.mark_due((it.until, Due::Errand(*ticket)), present),
+            Record::GuestCall(id, Some(theirs)) => self.guest_calls.mark(theirs, id, present),
+            Record::Pass(user, Some(it)) if present => drop(self.passes.insert(it.digest, user.clone())),
+            Record::Pass(_, Some(it)) => drop(self.passes.remove(&it.digest)),
             Record::Session(id, Some((user, _))) => self.sessions.mark(user, id, present),
             Record::Bearer(tmgi, Some(it)) => {
                 self.multicast_groups.mark(&it.address, tmgi, present)
@@ -283,8 +330,10 @@ mod tests {
 
     #[test]
     fn the_fixture_has_every_stored_kind_and_is_written_back_the_same() {
-        let mut kinds = BTreeSet::from(["session", "grant", "reporters"]);
-        for line in include_str!("../../tests/control/stored.tsv").lines() {
+        let mut kinds = BTreeSet::from(["session", "grant", "reporters", "draining"]);
+        kinds.extend(["trunk", "outage", "errand", "told", "unconfirmed"]);
+        let partners = include_str!("../../tests/control/stored-partners.tsv");
+        for line in include_str!("../../tests/control/stored.tsv").lines().chain(partners.lines()) {
             let fields = Vec::from_iter(line.split('\t'));
             let entry = Record::parse(fields[0], fields[1], fields[2]).unwrap().entry();
             assert_eq!([entry.kind, &entry.key, &entry.value.unwrap()], fields[..]);

@@ -25,7 +25,8 @@ impl Facts {
 
     /// A group's configuration, or that of a regroup's template.
     pub(crate) fn configuration(&self, id: &GroupId) -> Result<Arc<Group>> {
-        self.group(self.regroups.get(id).map_or(id, |regroup| &regroup.template))
+        let Some(regroup) = self.regroups.get(id) else { return self.group(id) };
+        self.received.get(id).cloned().map_or_else(|| self.group(&regroup.template), Ok)
     }
 
     /// The service for which an alert or an urgent call affiliates its user.
@@ -156,7 +157,7 @@ impl Facts {
 
     /// Whether a leg keeps a broadcast going: it is a broadcast group's, and may talk there.
     pub(crate) fn is_broadcaster(&self, leg: &Leg) -> bool {
-        leg.target.group().is_some_and(|id| {
+        leg.target.group().filter(|_| !leg.discreet).is_some_and(|id| {
             self.groups.get(id).is_some_and(|group| group.broadcast.is_some())
                 && self.members.get(id, &leg.user).is_some_and(|member| !member.receive_only)
         })

@@ -34,6 +34,14 @@ impl<K: Key, V> Table<K, V> {
         self.values.get(key)
     }
 
+    /// The key that is kept for one that equals it.
+    pub(crate) fn key<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<&K>
+    where
+        K: std::borrow::Borrow<Q>,
+    {
+        self.values.get_key_value(key).map(|(kept, _)| kept)
+    }
+
     pub(crate) fn has(&self, key: &K) -> bool {
         self.values.contains_key(key)
     }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Fec, Format, Key, Service, Terms, documents, is_default};
 use crate::ids::{GroupId, PrivateCallId, SessionId, UserId, qualify};
+use crate::partners::Channel;
 
 /// What a leg joined, and also what a call is for. After a regroup the two differ.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -49,6 +50,8 @@ pub(crate) enum Link {
         data: bool,
     },
     Session(SessionId),
+    /// To a partner system, which hosts the call if this one `follows`.
+    Trunk { channel: Channel, follows: bool },
 }
 
 /// A source of packets, which at most one leg may have.
@@ -97,9 +100,20 @@ pub(crate) struct Leg {
     pub(crate) fec: Option<(Fec, SocketAddr)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) terms: Option<Box<Terms>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) discreet: bool,
 }
 
 impl Leg {
+    pub(crate) fn new(user: UserId, target: Target, link: Link) -> Self {
+        let (queueing, requested, fec, terms, discreet) = Default::default();
+        Self { user, target, link, home: WorkerId(0), queueing, requested, fec, terms, discreet }
+    }
+
+    pub(crate) fn is_trunk(&self) -> bool {
+        matches!(self.link, Link::Trunk { .. })
+    }
+
     pub(crate) fn transport(&self) -> Transport {
         let Some(mut udp) = self.link.udp() else { return Transport::Session };
         udp.fec = self.fec.and_then(|(fec, repair)| Some((fec.protection(0.0)?, repair)));
@@ -157,6 +171,8 @@ documents! {
         /// `emergency` or `imminent-peril` makes it such a call, which sets the group's condition.
         #[schema(value_type = String)]
         pub urgency: Urgency,
+        /// It only listens, and nobody in the call can tell. It needs `discreet-listening`.
+        pub discreet: bool,
     }
 
     /// Changes a UDP leg. It keeps its call and its hold on the floor.
@@ -236,6 +252,9 @@ documents! {
         /// Its floor channel is protected.
         #[serde(default)]
         pub keyed: bool,
+        /// It listens unseen.
+        #[serde(default, skip_serializing_if = "is_default")]
+        pub discreet: bool,
         /// Its latest offer said that it receives no media.
         #[serde(default)]
         pub on_hold: bool,
@@ -312,6 +331,7 @@ impl Default for Join {
             repair: None,
             priority: 0,
             urgency: Urgency::Normal,
+            discreet: false,
         }
     }
 }

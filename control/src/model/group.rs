@@ -140,7 +140,7 @@ documents! {
         pub may_preempt: bool,
         /// Its legs may be displaced, unless they are in an emergency.
         pub preemptible: bool,
-        /// Must be false: the router does not record.
+        /// Its calls are recorded.
         pub record: bool,
         /// The rules of its floor.
         pub floor: FloorRules,
@@ -267,7 +267,6 @@ impl Group {
 
     pub(crate) fn check(&self) -> Result {
         require!(!self.services.is_empty(), Invalid, "`services` needs at least one service");
-        require!(!self.record, Invalid, "`record` must be false: this router does not record");
         check_text("alias", self.alias.as_deref())?;
         check_text("owner", self.owner.as_deref())?;
         if let Some(off) = &self.off_network {

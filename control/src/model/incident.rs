@@ -4,6 +4,10 @@ use mcx_dataplane::Urgency;
 
 use super::{Position, documents};
 use crate::ids::{GroupId, Timestamp, UserId, qualify};
+use crate::refusal::{Result, require};
+
+const MOST_GROUPS: usize = 256;
+const MOST_USERS: usize = 10_000;
 
 documents! {
     /// Raises an emergency alert.
@@ -73,3 +77,14 @@ documents! {
 }
 
 qualify! { AlertRequest { user, group } Declaration { user } Regroup { id, template, groups, users } }
+
+impl Regroup {
+    pub(crate) fn check(&self) -> Result {
+        let Self { id, groups, users, .. } = self;
+        require!(groups.is_empty() != users.is_empty(), Invalid, "name either `groups` or `users`");
+        require!(groups.len() <= MOST_GROUPS, Invalid, "a regroup has at most {MOST_GROUPS} groups");
+        require!(users.len() <= MOST_USERS, Invalid, "a regroup has at most {MOST_USERS} users");
+        require!(!groups.contains(id), Conflict, "{id} cannot be part of itself");
+        Ok(())
+    }
+}

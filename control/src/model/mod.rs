@@ -12,6 +12,7 @@ mod group;
 mod incident;
 mod listing;
 mod message;
+mod partner;
 mod private_call;
 mod user;
 
@@ -33,6 +34,10 @@ pub use group::{Audience, Broadcast, Group, Member, OffNetwork, Service, Service
 pub use incident::{Alert, AlertRequest, Condition, Declaration, Regroup};
 pub use listing::{Fleet, FleetChange, FleetOptions, FleetReport, Page, Paging, Step};
 pub use message::{Disposition, Message, Receipt};
+pub(crate) use partner::Pass;
+pub use partner::{
+    ClientAccess, LocalSettings, Migration, MigrationRequest, MigrationState, Partner, Right, TrunkState,
+};
 pub use private_call::{Answer, AnswerMode, CallState, PrivateCall, PrivateCallSetup};
 pub use user::{Activation, Alias, Credential, Digest, Permission, Presentation, User};
 

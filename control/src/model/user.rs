@@ -6,8 +6,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{check_text, documents};
-use crate::ids::{AliasId, CredentialId, GroupId, Qualify, Timestamp, UserId, qualify};
+use super::{check_text, documents, is_default};
+use crate::ids::{AliasId, CredentialId, Domain, GroupId, Qualify, Timestamp, UserId, qualify};
 use crate::refusal::Result;
 
 /// Something that a user may be allowed to do.
@@ -41,6 +41,8 @@ pub enum Permission {
     CancelEmergency,
     /// Take a functional alias from another user.
     TakeOverAlias,
+    /// Listen to any call, unseen by those in it.
+    DiscreetListening,
 }
 
 documents! {
@@ -68,6 +70,12 @@ documents! {
         pub manual_answer: bool,
         /// How simultaneous calls are ranked.
         pub presentation: Presentation,
+        /// The partner systems to which this user may migrate.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub migration: Vec<Domain>,
+        /// Every call in which they have a leg is recorded.
+        #[serde(skip_serializing_if = "is_default")]
+        pub record: bool,
     }
 
     /// Presentation priority (annex C). Urgency ranks first, then these, then communication priority.

@@ -6,6 +6,7 @@ use crate::event::{Cause, Event};
 use crate::facts::Record;
 use crate::ids::{GroupId, UserId};
 use crate::model::{Affiliation, Page, Paging, Permission, Service, ServiceChoice, Services};
+use crate::partners::{Topic, Value};
 use crate::refusal::{Code, Result, refusal, require};
 use crate::transaction::Transaction;
 
@@ -45,9 +46,12 @@ impl Transaction<'_> {
     }
 
     /// Users change their own affiliations by the permission `own`, and others' by a special one.
-    pub(crate) fn require_changer(&self, user: &UserId, own: Permission) -> Result {
+    pub(crate) fn require_changer(&mut self, user: &UserId, own: Permission) -> Result {
+        if self.actor.as_ref() != Some(user) {
+            self.noteworthy(None);
+        }
         self.require(if self.speaks_for(user) { own } else { Permission::ChangeAffiliation })?;
-        self.facts.user(user).map(drop)
+        self.facts.system_of(user).map_or_else(|| self.facts.user(user).map(drop), |_| Ok(()))
     }
 
     pub(crate) fn check_leaving(&self, group: &GroupId, user: &UserId) -> Result {
@@ -110,16 +114,25 @@ impl Transaction<'_> {
         if self.facts.affiliated(group, user).contains(service) {
             return Ok(false);
         }
-        self.check_entering(group, user, service)?;
-        if let Some(most) =
-            self.facts.user(user)?.max_affiliations.filter(|_| self.facts.groups.has(group))
-        {
+        self.facts.require_served(user)?;
+        // 10.8.3.2.2: N2 is checked here, and then the group's policy by its host.
+        let is_regroup = self.facts.regroups.has(group);
+        let is_asked = matches!(cause, Cause::Requested | Cause::Remote | Cause::Joined) && !self.partners.unasked;
+        let host = self.facts.host_of(group).filter(|_| is_asked && !is_regroup).cloned();
+        if host.is_none() {
+            self.check_entering(group, user, service)?;
+        }
+        if let Some(most) = self.facts.user(user)?.max_affiliations.filter(|_| !is_regroup) {
             let room = self.counted(user, service).len() < most as usize;
             require!(
                 room,
                 TooManyAffiliations,
                 "{user} may be affiliated to at most {most} groups"
             );
+        }
+        if let Some(host) = host {
+            self.ask_consent(&host, Topic::Affiliation(group.clone(), user.clone(), service), Value::Yes)?;
+            self.check_entering(group, user, service)?;
         }
         self.set_affiliation(group, user, service, true, cause);
         Ok(true)
@@ -224,8 +237,11 @@ impl Transaction<'_> {
         }
     }
 
-    fn end_unaffiliated_legs(&mut self, user: &UserId) {
+    pub(crate) fn end_unaffiliated_legs(&mut self, user: &UserId) {
         let orphans = self.facts.legs_where(user, |leg| {
+            if leg.discreet || leg.is_trunk() {
+                return leg.discreet && self.require_of(user, Permission::DiscreetListening).is_err();
+            }
             let affiliated =
                 |group| self.facts.affiliated(group, user).contains(leg.target.service());
             !leg.target.group().is_none_or(affiliated)

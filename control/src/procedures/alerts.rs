@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use crate::event::{Cause, Event};
 use crate::facts::Record;
-use crate::ids::{GroupId, UserId};
+use crate::ids::{GroupId, Timestamp, UserId};
 use crate::model::{Alert, AlertRequest, Declaration, Page, Paging, Permission};
+use crate::partners::Topic;
 use crate::refusal::{Result, refusal, require};
 use crate::transaction::Transaction;
 
@@ -69,18 +70,23 @@ impl Transaction<'_> {
         let told = self.facts.heard_by(&by).contains(&alert.group);
         let may = told || self.facts.user(&by)?.may(Permission::CancelEmergency);
         require!(may, NotAffiliated, "{by} is not affiliated to {}", alert.group);
+        self.acknowledge(user, by, self.now);
+        Ok(self.alert_view(&alert))
+    }
+
+    pub(crate) fn acknowledge(&mut self, user: &UserId, by: UserId, at: Timestamp) {
         if !self.facts.acknowledgements.has(user, &by) {
-            self.set(Record::Acknowledgement((user.clone(), by.clone()), Some(self.now)));
+            self.set(Record::Acknowledgement((user.clone(), by.clone()), Some(at)));
             self.tell_user(user, Event::AlertAcknowledged { user: user.clone(), by });
         }
-        Ok(self.alert_view(&alert))
     }
 
     pub(crate) fn cancel_alert(&mut self, user: &UserId) -> Result {
         if !self.speaks_for(user) {
             self.require(Permission::CancelEmergency)?;
         }
-        self.alert(user)?;
+        let may = self.may_end(&Topic::Alert(user.clone()), &self.alert(user)?.group);
+        require!(may, NotPermitted, "only the system of {user} or the group's host may cancel this");
         self.end_alert(user);
         // The alert no longer spares them the areas.
         for group in self.facts.affiliations.columns.list(user) {
@@ -101,7 +107,7 @@ impl Transaction<'_> {
         self.tell(to, Event::AlertCancelled { user, group, by });
     }
 
-    fn alert(&self, user: &UserId) -> Result<Arc<Alert>> {
+    pub(crate) fn alert(&self, user: &UserId) -> Result<Arc<Alert>> {
         self.facts
             .alerts
             .get(user)

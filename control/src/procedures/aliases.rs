@@ -41,13 +41,14 @@ impl Transaction<'_> {
         user: &UserId,
         how: &Activation,
     ) -> Result<Alias> {
-        self.require_self(user)?;
+        self.subject(Some(user), "user")?;
         let (alias, holders) = (self.get_alias(id)?, self.holders(id));
         let listed = self.facts.index.aliases.of(user).any(|it| it == id);
         require!(listed, NotPermitted, "{user} may not activate {id}");
         if !holders.contains(user) {
             if let Some(longest) = holders.get(alias.max_users.unwrap_or(1) as usize - 1) {
                 require!(how.take_over, AliasTaken, "{id} is held by {longest}");
+                self.noteworthy(Some("take_over_alias"));
                 self.require(Permission::TakeOverAlias)?;
                 self.release_alias(id, longest, Cause::TakenOver);
             }
@@ -65,7 +66,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn release_alias(&mut self, id: &AliasId, user: &UserId, cause: Cause) {
+    pub(crate) fn release_alias(&mut self, id: &AliasId, user: &UserId, cause: Cause) {
         self.set(Record::Activation((id.clone(), user.clone()), None));
         self.tell_user(
             user,

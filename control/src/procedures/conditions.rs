@@ -4,8 +4,9 @@ use mcx_dataplane::Urgency;
 
 use crate::event::{Cause, Event};
 use crate::facts::{Plight, Record, URGENT};
-use crate::ids::{GroupId, UserId};
+use crate::ids::{GroupId, Timestamp, UserId};
 use crate::model::{Audience, Condition, Declaration, Page, Permission};
+use crate::partners::Topic;
 use crate::refusal::{Result, require};
 use crate::transaction::Transaction;
 
@@ -22,6 +23,7 @@ impl Transaction<'_> {
             "a condition is `emergency` or `imminent-peril`"
         );
         let user = self.subject(by.user.as_ref(), "user")?;
+        self.partners.unasked = true;
         // Such a call affiliates its caller, as an alert does.
         if self.facts.affiliated(group, &user).is_empty() {
             self.enter(group, &user, self.facts.first_service(group), Cause::Joined)?;
@@ -38,15 +40,23 @@ impl Transaction<'_> {
         urgency: Urgency,
         user: &UserId,
     ) -> Result<bool> {
-        self.require_urgency(user, urgency)?;
-        let plight = (group.clone(), urgency);
-        if urgency == Urgency::Normal || self.facts.conditions.has(&plight, user) {
+        if urgency == Urgency::Normal {
             return Ok(false);
         }
-        self.set(Record::Condition((plight, user.clone()), Some(self.now)));
+        self.noteworthy(Some("set_condition"));
+        self.require_urgency(user, urgency)?;
+        Ok(self.set_plight(group, urgency, user, self.now))
+    }
+
+    pub(crate) fn set_plight(&mut self, group: &GroupId, urgency: Urgency, user: &UserId, since: Timestamp) -> bool {
+        let plight = (group.clone(), urgency);
+        if self.facts.conditions.has(&plight, user) {
+            return false;
+        }
+        self.set(Record::Condition((plight, user.clone()), Some(since)));
         let event = Event::ConditionSet { group: group.clone(), urgency, user: user.clone() };
         self.tell(self.facts.audience(group), event);
-        Ok(true)
+        true
     }
 
     /// An authorised user cancels it for all. Anybody else takes back only their own call, and the
@@ -59,11 +69,13 @@ impl Transaction<'_> {
         for plight in plights {
             let mut users = self.facts.conditions.rows.list(&plight);
             found |= !users.is_empty();
-            users.retain(|user| all || self.speaks_for(user));
+            let topic = |user: &UserId| Topic::Condition(plight.0.clone(), plight.1, user.clone());
+            users.retain(|user| (all || self.speaks_for(user)) && self.may_end(&topic(user), &plight.0));
             cancelled |= !users.is_empty();
             self.withdraw(&plight, &users);
         }
         require!(found, NotFound, "{group} is not in that condition");
+        require!(cancelled || !all, NotPermitted, "only the host of {group} may cancel a partner's call");
         if cancelled { Ok(()) } else { self.require(Permission::CancelEmergency) }
     }
 

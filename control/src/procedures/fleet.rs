@@ -87,7 +87,8 @@ impl Transaction<'_> {
         if options.prune {
             users.remove(self, &mut report, &other_users, Self::remove_user)?;
         }
-        let other_groups = groups.put(self, &mut report, Self::write_group)?;
+        let mut other_groups = groups.put(self, &mut report, Self::write_group)?;
+        other_groups.retain(|id| self.facts.host_of(id).is_none());
         if options.prune {
             groups.remove(self, &mut report, &other_groups, Self::erase_group)?;
             checked = other_groups;
@@ -116,6 +117,7 @@ impl Transaction<'_> {
             table.iter().map(|(id, value)| (id.clone(), V::clone(value))).collect()
         }
         let mut groups = all(&self.facts.groups);
+        groups.retain(|id, _| self.facts.host_of(id).is_none());
         for (id, group) in &mut groups {
             *group = Group { id: None, ..self.get_group(id)? };
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::event::Event;
+use crate::event::{Cause, Event};
 use crate::facts::{Record, all_keys};
 use crate::ids::{GroupId, UserId};
 use crate::model::{Audience, Group, Member, Page, Paging, Permission};
@@ -39,6 +39,8 @@ impl Transaction<'_> {
 
     /// Leaves references between groups unchecked, so that a fleet may come in any order.
     pub(crate) fn write_group(&mut self, id: &GroupId, wanted: &Group) -> Result {
+        self.require_own_group(id)?;
+        wanted.subordinates().iter().try_for_each(|it| self.require_own_group(it))?;
         let before = self.facts.groups.get(id).cloned();
         let mut group = Group { id: None, ..wanted.clone() };
         if let Some(actor) = &self.actor {
@@ -59,7 +61,7 @@ impl Transaction<'_> {
         for member in group.members.take().unwrap_or_default() {
             let user =
                 member.user.clone().ok_or_else(|| refusal!(Invalid, "a member has no `user`"))?;
-            self.facts.user(&user)?;
+            self.require_known(&user)?;
             member.check()?;
             require!(!members.contains_key(&user), Invalid, "{user} is listed twice");
             members.insert(user, member);
@@ -69,15 +71,7 @@ impl Transaction<'_> {
         for user in self.facts.members.rows.list(id).iter().filter(|it| !members.contains_key(it)) {
             self.set_member(id, user, None);
         }
-        let invites =
-            |it: &Group| (it.enabled, it.services, it.auto_affiliate, it.entrance().cloned());
-        let invited = before.as_deref().map(invites) != Some(invites(&group));
-        if self.set(Record::Group(id.clone(), Some(Arc::new(group)))) {
-            self.tell(members.keys().cloned().collect(), Event::GroupChanged { group: id.clone() });
-            for group in [id.clone()].into_iter().chain(self.facts.index.templates.list(id)) {
-                self.recheck_all(&group);
-            }
-        }
+        let invited = self.configure(id, group, &Vec::from_iter(members.keys().cloned()));
         for (user, member) in members {
             self.set_member(id, &user, Some(member));
             if invited {
@@ -85,6 +79,25 @@ impl Transaction<'_> {
             }
         }
         Ok(())
+    }
+
+    /// True if its members may now be due for automatic affiliation.
+    pub(crate) fn configure(&mut self, id: &GroupId, group: Group, members: &[UserId]) -> bool {
+        let invites = |it: &Group| (it.enabled, it.services, it.auto_affiliate, it.entrance().cloned());
+        let invited = self.facts.groups.get(id).map(|it| invites(it)) != Some(invites(&group));
+        if self.set(Record::Group(id.clone(), Some(Arc::new(group)))) {
+            self.tell(members.to_vec(), Event::GroupChanged { group: id.clone() });
+            for group in [id.clone()].into_iter().chain(self.facts.index.templates.list(id)) {
+                self.recheck_all(&group);
+            }
+        }
+        invited
+    }
+
+    /// A user of another domain has their profile there.
+    fn require_known(&self, user: &UserId) -> Result {
+        let is_foreign = user.host().is_some() && !user.is_of(&self.config.domain);
+        if is_foreign { Ok(()) } else { self.facts.user(user).map(drop) }
     }
 
     /// Checks all that refers to `id`, or that it refers to, whether or not it still exists.
@@ -130,18 +143,26 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn erase_group(&mut self, id: &GroupId) -> Result {
+        self.require_own_group(id)?;
         self.require_manager(&*self.facts.group(id)?)?;
         // An alert lasts until it is cancelled, and must still have somebody to go to.
         if let Some(user) = self.facts.index.alerts.of(id).next() {
             return Err(refusal!(InUse, "{user} has an alert in {id}; cancel it first"));
         }
+        self.clear_group(id);
+        Ok(())
+    }
+
+    pub(crate) fn clear_group(&mut self, id: &GroupId) {
         self.end_conditions(id);
-        self.unpin_everywhere(id)?;
+        self.unpin_everywhere(id);
         let members = self.facts.members.rows.list(id);
         members.iter().for_each(|user| self.set_member(id, user, None));
+        for leg in Vec::from_iter(self.facts.legs_of(id)) {
+            self.end_leg(leg, Cause::Removed);
+        }
         self.set(Record::Group(id.clone(), None));
         self.tell(members, Event::GroupRemoved { group: id.clone() });
-        Ok(())
     }
 
     pub(crate) fn put_member(
@@ -152,7 +173,8 @@ impl Transaction<'_> {
     ) -> Result<Member> {
         let group = self.facts.group(id)?;
         self.require_manager(&group)?;
-        self.facts.user(user)?;
+        self.require_own_group(id)?;
+        self.require_known(user)?;
         member.check()?;
         require!(member.user.as_ref().is_none_or(|it| it == user), Invalid, "`user` is not {user}");
         self.created = !self.facts.members.has(id, user);
@@ -162,6 +184,7 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn remove_member(&mut self, id: &GroupId, user: &UserId) -> Result {
+        self.require_own_group(id)?;
         self.require_manager(&*self.facts.group(id)?)?;
         self.get_member(id, user)?;
         self.set_member(id, user, None);

@@ -26,6 +26,12 @@ impl Transaction<'_> {
         let offer = join.sdp.as_deref().map(Offer::read).transpose()?;
         let service =
             if offer.is_some_and(|it| it.is_for_video()) { Service::Video } else { join.service };
+        if join.discreet {
+            let offers = self.facts.configuration(group)?.services.contains(service);
+            require!(offers, ServiceDisabled, "{group} does not offer {service}");
+            return self.add_leg(user, Target::Group(group.clone(), service), join);
+        }
+        self.partners.unasked = join.urgency > Urgency::Normal;
         if self.enter(group, &user, service, Cause::Joined)? {
             self.require(Permission::Affiliate)?;
         }
@@ -34,6 +40,11 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn add_leg(&mut self, user: UserId, target: Target, join: &Join) -> Result<LegView> {
+        if join.discreet {
+            self.noteworthy(Some("listen_discreetly"));
+            self.require_of(&user, Permission::DiscreetListening)?;
+            require!(join.urgency == Urgency::Normal, Invalid, "a `discreet` leg makes no call");
+        }
         let offer = join.sdp.as_deref().map(Offer::read).transpose()?;
         let is_described = [join.media, join.floor, join.audio, join.rtcp] != [None; 4]
             || join.format.is_some()
@@ -62,6 +73,7 @@ impl Transaction<'_> {
             requested: join.priority,
             fec: None,
             terms: (terms != Terms::default()).then(|| terms.into()),
+            discreet: join.discreet,
         };
         let agreed = offer
             .as_ref()
@@ -80,6 +92,8 @@ impl Transaction<'_> {
         leg.fec = self.leg_fec(leg.link, join.fec, join.repair)?;
         let plan = Deriver::new(self.config, self.facts).leg(&leg);
         let plan = plan.ok_or_else(|| refusal!(UnknownUser, "there is no user {}", leg.user))?;
+        let is_welcome = !replaced.is_empty() || plan.priority.urgency > Urgency::Normal;
+        require!(is_welcome || !self.facts.draining.has(&()), Unavailable, "the router is draining");
         self.find_room(&plan)?;
         leg.home = self.routes.home_for(&plan.call);
         join.key.iter().try_for_each(|key| self.take_key(key))?;
@@ -172,6 +186,10 @@ impl Transaction<'_> {
 
     pub(crate) fn remove_leg(&mut self, id: &LegId) -> Result {
         let leg = self.own_leg(*id)?;
+        if let Some(draft) = self.audit.as_mut().filter(|_| leg.discreet) {
+            draft.note(Some("stop_listening_discreetly"));
+            draft.subjects.push(leg.user.to_string());
+        }
         self.end_leg(*id, self.cause_for(&leg.user));
         Ok(())
     }
@@ -179,16 +197,23 @@ impl Transaction<'_> {
     pub(crate) fn end_leg(&mut self, id: LegId, cause: Cause) {
         let Some(leg) = self.facts.legs.get(&id).cloned() else { return };
         self.set(Record::Leg(id, None));
+        if leg.is_trunk() {
+            return;
+        }
         let (group, private_call) = (leg.target.group().cloned(), leg.target.private_call());
         self.tell_user(
             &leg.user,
             Event::LegEnded { leg: id, user: leg.user.clone(), group, private_call, cause },
         );
         // A party who has no leg left has hung up.
-        if let Some(call) = private_call.filter(|_| cause != Cause::Replaced)
+        if let Some(call) = private_call.filter(|_| !matches!(cause, Cause::Replaced | Cause::Migrated))
+            && !leg.discreet
             && self.facts.legs_where(&leg.user, |other| other.target == leg.target).is_empty()
         {
-            self.end_private_call(call, cause);
+            match self.facts.private_calls.get(&call).cloned() {
+                Some(call) if cause == Cause::Disconnected && self.is_moving(&leg.user) => self.await_legs(&call),
+                _ => self.end_private_call(call, cause),
+            }
         }
     }
 
@@ -197,6 +222,7 @@ impl Transaction<'_> {
             .facts
             .legs
             .get(&id)
+            .filter(|leg| !leg.is_trunk())
             .cloned()
             .ok_or_else(|| refusal!(NotFound, "there is no leg {id}"))?;
         require!(self.speaks_for(&leg.user), NotPermitted, "leg {id} is another user's");
@@ -224,6 +250,7 @@ impl Transaction<'_> {
             audio_format,
             keyed: terms.is_some_and(|it| it.key.is_some()),
             on_hold: terms.is_some_and(|it| it.on_hold[0]),
+            discreet: leg.discreet,
             sdp: None,
             sdp_if_granted: None,
             urgency: Urgency::Normal,

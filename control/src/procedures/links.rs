@@ -90,7 +90,7 @@ impl Transaction<'_> {
         let wanted = if leg.target.service() == Service::Video { 2 } else { 1 };
         let others = legs
             .filter(|it| it.1 != id)
-            .filter_map(|it| self.facts.legs.get(&it.1)?.terms.as_ref());
+            .filter_map(|it| self.facts.legs.get(&it.1).filter(|leg| !leg.discreet)?.terms.as_ref());
         for terms in others {
             if formats[..wanted].iter().all(Option::is_some) {
                 break;

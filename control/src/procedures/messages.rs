@@ -47,7 +47,7 @@ impl Transaction<'_> {
 
     fn recipients(&self, message: &Message, from: &UserId) -> Result<Vec<UserId>> {
         match (&message.to, &message.group) {
-            (Some(to), None) => self.facts.user(to).map(|_| vec![to.clone()]),
+            (Some(to), None) => self.facts.require_served(to).map(|()| vec![to.clone()]),
             (None, Some(group)) => {
                 let offers = self.facts.configuration(group)?.services.contains(Service::Data);
                 require!(offers, ServiceDisabled, "{group} does not offer data");
@@ -66,7 +66,7 @@ impl Transaction<'_> {
                     usize::MAX,
                 );
                 let others =
-                    all.into_iter().filter(|(user, it)| it.contains(Service::Data) && user != from);
+                    all.into_iter().filter(|(user, it)| it.contains(Service::Data) && user != from && self.facts.serves(user));
                 Ok(others.map(|(user, _)| user).collect())
             }
             _ => Err(refusal!(Invalid, "name either `to` or `group`")),

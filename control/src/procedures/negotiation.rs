@@ -35,9 +35,12 @@ impl Transaction<'_> {
             self.require(Permission::ChangeAffiliation)?;
         }
         self.facts.user(user)?;
+        let is_negotiated = change.mode == ChangeMode::Negotiated && self.actor.as_ref() != Some(user);
+        // A partner is asked when the user has accepted (10.8.5.1.2, note 2).
+        self.partners.unasked = is_negotiated;
         let start = self.savepoint();
         let mut items = self.apply_change(user, change);
-        if change.mode == ChangeMode::Mandatory || self.actor.as_ref() == Some(user) {
+        if !is_negotiated {
             return Ok(ChangeReport { items, negotiation: None });
         }
         // That was a trial: the user is asked only about what would succeed and change something.

@@ -22,16 +22,14 @@ impl Transaction<'_> {
         let caller = self.subject(setup.caller.as_ref(), "caller")?;
         self.require_of(&caller, Permission::PrivateCall)?;
         self.require_urgency(&caller, setup.urgency)?;
-        let callee = match (&setup.callee, &setup.alias) {
-            (Some(callee), None) => callee.clone(),
-            (None, Some(alias)) => {
-                self.require_of(&caller, Permission::CallAlias)?;
-                let holders = self.get_alias(alias)?.active.unwrap_or_default();
-                let holder = holders.into_iter().find(|holder| *holder != caller);
-                holder.ok_or_else(|| refusal!(NotFound, "nobody else holds {alias}"))?
-            }
-            _ => return Err(refusal!(Invalid, "name either `callee` or `alias`")),
-        };
+        if setup.urgency > Urgency::Normal {
+            self.noteworthy(None);
+        }
+        require!(setup.callee.is_some() != setup.alias.is_some(), Invalid, "name either `callee` or `alias`");
+        if setup.alias.is_some() {
+            self.require_of(&caller, Permission::CallAlias)?;
+        }
+        let (callee, rings) = self.reach(&caller, setup)?;
         require!(caller != callee, Invalid, "{caller} cannot call themselves");
         let own = self
             .facts
@@ -41,7 +39,7 @@ impl Transaction<'_> {
             .filter_map(|id| self.facts.private_calls.get(id));
         let room = own.filter(|call| call.caller == caller).count() < MOST_CALLS;
         require!(room, Conflict, "{caller} may make at most {MOST_CALLS} private calls at once");
-        let rings = self.facts.user(&callee)?.manual_answer || setup.answer == AnswerMode::Manual;
+        let rings = rings || setup.answer == AnswerMode::Manual;
         let call = PrivateCall {
             id: PrivateCallId(self.next_serial()),
             caller,
@@ -55,8 +53,22 @@ impl Transaction<'_> {
         Ok(self.advance(call))
     }
 
+    /// The user of this system whom a call reaches, and whether their calls ring.
+    pub(crate) fn resolve(&mut self, caller: &UserId, setup: &PrivateCallSetup) -> Result<(UserId, bool)> {
+        let callee = match &setup.alias {
+            None => setup.callee.clone().ok_or_else(|| refusal!(Invalid, "`callee` is missing"))?,
+            Some(alias) => {
+                let holders = self.get_alias(alias)?.active.unwrap_or_default();
+                let holder = holders.into_iter().find(|holder| holder != caller);
+                holder.ok_or_else(|| refusal!(NotFound, "nobody else holds {alias}"))?
+            }
+        };
+        self.facts.require_served(&callee)?;
+        Ok((callee.clone(), self.facts.user(&callee)?.manual_answer))
+    }
+
     /// Stores a call's state, and gives its parties the time for their next step.
-    fn advance(&mut self, call: PrivateCall) -> PrivateCall {
+    pub(crate) fn advance(&mut self, call: PrivateCall) -> PrivateCall {
         self.set(Record::PrivateCall(call.id, Some(Arc::new(call.clone()))));
         self.await_legs(&call);
         self.tell(call.parties(), Event::PrivateCall(call.clone()));
@@ -72,7 +84,9 @@ impl Transaction<'_> {
         let target = Target::Private(call.id);
         let has_leg =
             |user: &UserId| !self.facts.legs_where(user, |leg| leg.target == target).is_empty();
-        call.parties().iter().all(has_leg)
+        // Each system waits for its own.
+        let mut local = call.parties().into_iter().filter(|user| self.facts.serves(user));
+        call.state == CallState::Answered && local.all(|user| has_leg(&user))
     }
 
     pub(crate) fn answer_private_call(
@@ -81,7 +95,7 @@ impl Transaction<'_> {
         answer: &Answer,
     ) -> Result<PrivateCall> {
         let call = self.get_private_call(id)?;
-        self.require_self(&call.callee)?;
+        self.subject(Some(&call.callee), "user")?;
         require!(call.state == CallState::Ringing, Conflict, "call {id} has been answered");
         if answer.accept {
             return Ok(self.advance(PrivateCall { state: CallState::Answered, ..call }));
@@ -92,6 +106,12 @@ impl Transaction<'_> {
 
     /// The caller may be ready while it rings. The called party hears nothing until they answer.
     pub(crate) fn join_private_call(&mut self, id: &PrivateCallId, join: &Join) -> Result<LegView> {
+        if join.discreet {
+            let user = self.subject(join.user.as_ref(), "user")?;
+            self.require_of(&user, Permission::DiscreetListening).inspect_err(|_| self.noteworthy(Some("listen_discreetly")))?;
+            require!(self.facts.private_calls.has(id), NotFound, "there is no private call {id}");
+            return self.add_leg(user, Target::Private(*id), join);
+        }
         let (call, user) = (self.get_private_call(id)?, self.subject(join.user.as_ref(), "user")?);
         require!(call.parties().contains(&user), NotPermitted, "{user} is no party to call {id}");
         require!(
@@ -126,6 +146,7 @@ impl Transaction<'_> {
         let Some(call) = self.facts.private_calls.get(&id).cloned() else { return };
         self.set(Record::PrivateCall(id, None));
         self.set(Record::Setup(id, None));
+        self.set(Record::GuestCall(id, None));
         for leg in self.facts.index.target_legs.list(&Target::Private(id)) {
             self.end_leg(leg, Cause::CallEnded);
         }

@@ -13,9 +13,6 @@ use crate::model::{Alert, Page, Paging, Permission, Regroup};
 use crate::refusal::{Result, refusal, require};
 use crate::transaction::Transaction;
 
-const MOST_GROUPS: usize = 256;
-const MOST_USERS: usize = 10_000;
-
 fn distinct<T: Ord + Clone>(items: &[T]) -> Vec<T> {
     let mut seen = BTreeSet::new();
     items.iter().filter(|item| seen.insert(*item)).cloned().collect()
@@ -27,54 +24,61 @@ impl Transaction<'_> {
         let (groups, users) = (distinct(&wanted.groups), distinct(&wanted.users));
         let regroup = Regroup { groups, users, by: self.actor.clone(), ..wanted.clone() };
         let Regroup { id, groups, users, .. } = &regroup;
-        require!(groups.is_empty() != users.is_empty(), Invalid, "name either `groups` or `users`");
-        require!(
-            groups.len() <= MOST_GROUPS,
-            Invalid,
-            "a regroup has at most {MOST_GROUPS} groups"
-        );
-        require!(users.len() <= MOST_USERS, Invalid, "a regroup has at most {MOST_USERS} users");
+        regroup.check()?;
+        [id, &regroup.template].into_iter().try_for_each(|it| self.require_own_group(it))?;
         require!(
             !self.facts.groups.has(id) && !self.facts.regroups.has(id),
             Conflict,
             "{id} exists"
         );
         let template = self.facts.group(&regroup.template)?;
-        for part in groups {
-            require!(
-                !self.facts.regroups.has(part),
-                AlreadyRegrouped,
-                "{part} is itself a regroup"
-            );
-            let (group, merged) = (self.facts.group(part)?, self.facts.merged(part));
-            require!(merged == part, AlreadyRegrouped, "{part} is already in the regroup {merged}");
-            require!(group.enabled, GroupDisabled, "{part} is disabled");
-            require!(group.broadcast.is_none(), Conflict, "{part} is a broadcast group");
-        }
+        groups.iter().try_for_each(|part| self.check_constituent(part))?;
         check_size(id, &template, users.len())?;
-        users.iter().try_for_each(|user| self.facts.user(user).map(drop))?;
-
-        self.created = self.set(Record::Regroup(id.clone(), Some(Arc::new(regroup.clone()))));
-        let to = if users.is_empty() { self.facts.audience(id) } else { users.clone() };
-        // The groups now share a call, and so each other's emergencies.
-        let news: Vec<_> = self.facts.parts(id).flat_map(|part| self.goings_on(part)).collect();
-        news.into_iter().for_each(|event| self.tell(to.clone(), event));
-        for user in users {
-            for service in template.services.iter() {
-                self.set_affiliation(id, user, service, true, Cause::Regroup);
-            }
-        }
+        let mut local = users.iter().filter(|user| self.facts.system_of(user).is_none());
+        local.try_for_each(|user| self.facts.user(user).map(drop))?;
+        self.ask_for_regroup(&regroup)?;
+        self.set_regroup(&regroup);
+        self.created = true;
         Ok(regroup)
     }
 
+    /// A partner's group is checked by its host as well.
+    pub(crate) fn check_constituent(&self, part: &GroupId) -> Result {
+        require!(!self.facts.regroups.has(part), AlreadyRegrouped, "{part} is itself a regroup");
+        let merged = self.facts.merged(part);
+        require!(merged == part, AlreadyRegrouped, "{part} is already in the regroup {merged}");
+        if self.facts.host_of(part).is_none() {
+            let group = self.facts.group(part)?;
+            require!(group.enabled, GroupDisabled, "{part} is disabled");
+            require!(group.broadcast.is_none(), Conflict, "{part} is a broadcast group");
+        }
+        Ok(())
+    }
+
+    /// It needs no partner's consent, and one that cannot be reached learns of it later.
     pub(crate) fn cancel_regroup(&mut self, id: &GroupId) -> Result {
         self.require(Permission::Regroup)?;
         let regroup = self.regroup(id)?;
-        for user in self.facts.index.alerts.list(id) {
-            self.redirect_alert(&regroup, &user)?;
+        if let Some(host) = self.facts.host_of(id) {
+            return Err(refusal!(NotPermitted, "only {host}, which formed {id}, may cancel it"));
         }
+        self.redirect_alerts(&regroup)?;
+        self.dissolve(id);
+        Ok(())
+    }
+
+    fn redirect_alerts(&mut self, regroup: &Regroup) -> Result {
+        let mut users = self.facts.index.alerts.list(&regroup.id);
+        users.retain(|user| self.facts.serves(user));
+        users.iter().map(|user| self.redirect_alert(regroup, user)).fold(Ok(()), Result::and)
+    }
+
+    /// An alert that has no other group to go to stays, for the operators to see.
+    pub(crate) fn dissolve(&mut self, id: &GroupId) {
+        let Ok(regroup) = self.regroup(id) else { return };
+        let _ = self.redirect_alerts(&regroup);
         self.end_conditions(id);
-        self.unpin_everywhere(id)?;
+        self.unpin_everywhere(id);
         let to = self.facts.audience(id);
         self.tell(to, Event::RegroupCancelled { id: id.clone(), by: self.actor.clone() });
         for user in self.facts.affiliations.rows.list(id) {
@@ -86,7 +90,7 @@ impl Transaction<'_> {
             self.end_leg(leg, Cause::Regroup);
         }
         self.set(Record::Regroup(id.clone(), None));
-        Ok(())
+        self.set(Record::Received(id.clone(), None));
     }
 
     /// An alert outlives the regroup that it went to: it passes to a group of its user's.

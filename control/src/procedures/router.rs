@@ -2,8 +2,9 @@
 
 use mcx_dataplane::{CallId, Event as Report, LegId};
 
+use crate::config::Config;
 use crate::event::{Cause, Event};
-use crate::facts::Due;
+use crate::facts::{Due, Record};
 use crate::ids::{GroupId, PrivateCallId, UserId};
 use crate::model::{CallView, Page, Paging, Target};
 use crate::refusal::Result;
@@ -13,6 +14,8 @@ use crate::transaction::Transaction;
 impl Transaction<'_> {
     pub(crate) fn start(&mut self) -> Result {
         self.touched.legs.extend(self.facts.legs.iter().map(|(id, _)| *id));
+        let partners = self.facts.partners.iter();
+        self.effects.partners.extend(partners.map(|(domain, it)| (domain.clone(), Some(it.clone()))));
         // A party that was on a connection has lost its leg, and gets the time to come back.
         let calls: Vec<_> = self.facts.private_calls.iter().map(|(_, call)| call.clone()).collect();
         calls.iter().for_each(|call| self.await_legs(call));
@@ -26,13 +29,31 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    pub(crate) fn reconfigure(&mut self, wanted: &Config) -> Result {
+        let Config { max_legs, max_calls, answer_timeout, .. } = *wanted;
+        if wanted.role_priorities != self.config.role_priorities {
+            self.touched.legs.extend(self.facts.legs.iter().map(|(id, _)| *id));
+        }
+        let role_priorities = wanted.role_priorities.clone();
+        self.new_config = Some(Config { max_legs, max_calls, answer_timeout, role_priorities, ..self.config.clone() });
+        Ok(())
+    }
+
+    pub(crate) fn drain(&mut self, on: &bool) -> Result {
+        self.noteworthy((!on).then_some("stop_draining"));
+        self.set(Record::Draining((), on.then_some(true)));
+        Ok(())
+    }
+
     pub(crate) fn tick(&mut self) -> Result {
         self.touched.bearers.extend(self.routes.carriers.due(self.now, self.facts));
         let passed = self.facts.index.deadlines.iter().take_while(|(at, _)| *at <= self.now);
-        for due in passed.map(|(_, due)| *due).collect::<Vec<_>>() {
+        for due in passed.map(|(_, due)| due.clone()).collect::<Vec<_>>() {
             match due {
                 Due::Negotiation(id) => self.end_negotiation(id, Cause::TimedOut, Vec::new()),
                 Due::Setup(id) => self.end_private_call(id, Cause::TimedOut),
+                Due::Beat(partner) => self.beat(&partner),
+                Due::Errand(ticket) => self.expire_errand(ticket),
                 Due::Message(id) => self.expire_message(id),
                 Due::Reporters(tmgi) => self.appoint_reporters(&tmgi, true),
             }
@@ -42,8 +63,9 @@ impl Transaction<'_> {
 
     pub(crate) fn observe(&mut self, report: &Report) -> Result {
         match *report {
-            Report::FloorTaken { call, leg, urgency, sole, .. } => {
-                let talker = Talker { leg, urgency, since: self.routes.count() };
+            Report::FloorTaken { call, leg, ref talker, urgency, sole, .. } => {
+                let user = self.facts.legs.get(&leg).map_or(UserId(talker.clone()), |it| it.user.clone());
+                let talker = Talker { leg, user, urgency, since: self.routes.count() };
                 self.change_talkers(call, |talkers| {
                     talkers.retain(|it| !sole && it.leg != leg);
                     talkers.push(talker);
@@ -71,16 +93,17 @@ impl Transaction<'_> {
             }
             // The last to finish stays until the Idle or Taken that follows.
             Report::FloorReleased(call, leg) => {
-                self.change_talkers(call, |talkers| {
-                    let is_last = talkers.len() == 1;
-                    talkers.retain(|it| is_last || it.leg != leg);
-                });
                 self.tell_of_floor(call, leg, |group, private_call, user| Event::FloorReleased {
                     group,
                     private_call,
                     user,
                 });
+                self.change_talkers(call, |talkers| {
+                    let is_last = talkers.len() == 1;
+                    talkers.retain(|it| is_last || it.leg != leg);
+                });
             }
+            Report::Vanished(leg) => self.end_leg(leg, Cause::TimedOut),
             Report::Inactive(call) => {
                 self.set_dormant(call, true);
                 self.release_broadcast(call);
@@ -111,11 +134,11 @@ impl Transaction<'_> {
         leg: LegId,
         event: impl FnOnce(Option<GroupId>, Option<PrivateCallId>, UserId) -> Event,
     ) {
-        if let Some((target, leg)) = self.routes.targets.get(&call).zip(self.facts.legs.get(&leg)) {
-            self.tell(
-                Vec::new(),
-                event(target.group().cloned(), target.private_call(), leg.user.clone()),
-            );
+        if let Some(target) = self.routes.targets.get(&call)
+            && let Some(call) = self.routes.calls.get(target)
+            && let Some(talker) = call.talkers.iter().find(|it| it.leg == leg)
+        {
+            self.tell(Vec::new(), event(target.group().cloned(), target.private_call(), talker.user.clone()));
         }
     }
 
@@ -151,8 +174,7 @@ impl Transaction<'_> {
         let (after, end) = paging.range::<u64>()?;
         let view = |target: &Target| {
             let call = self.routes.calls.get(target)?;
-            let legs = call.talkers.iter().filter_map(|talker| self.facts.legs.get(&talker.leg));
-            let talkers = Vec::from_iter(legs.map(|leg| leg.user.clone()));
+            let talkers = Vec::from_iter(call.talkers.iter().map(|talker| talker.user.clone()));
             Some(CallView {
                 group: target.group().cloned(),
                 private_call: target.private_call(),

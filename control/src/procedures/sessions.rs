@@ -34,7 +34,7 @@ impl Transaction<'_> {
         self.tell_user(user, Event::CredentialRevoked { user: user.clone(), credential: *id });
         for session in self.facts.index.sessions.list(user) {
             if self.facts.sessions.get(&session).is_some_and(|(_, used)| used == id) {
-                self.expel(session)?;
+                self.expel(session);
             }
         }
         Ok(())
@@ -51,15 +51,23 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn connect(&mut self, session: &SessionId, digest: &Digest) -> Result<UserId> {
+        if self.facts.index.passes.contains_key(digest) {
+            self.arrive(digest)?;
+        }
         let known = self.facts.index.credentials.get(digest).cloned();
         let (user, credential) =
             known.ok_or_else(|| refusal!(Unauthenticated, "the secret is wrong or revoked"))?;
+        // One who was away has come home.
+        if user.is_of(&self.config.domain) {
+            self.stop_migration(&user);
+        }
+        self.facts.require_served(&user).map_err(|it| refusal!(Unauthenticated, "{it}"))?;
         self.disconnect(session)?;
         // The oldest gives way: it is most likely one that vanished, and a radio must get on air.
         if let sessions @ [oldest, ..] = &self.facts.index.sessions.list(&user)[..]
             && sessions.len() >= MOST_DEVICES
         {
-            self.expel(*oldest)?;
+            self.expel(*oldest);
         }
         self.stop_listening(&user);
         self.set(Record::Session(*session, Some((user.clone(), credential))));
@@ -79,9 +87,9 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn expel(&mut self, session: SessionId) -> Result {
+    pub(crate) fn expel(&mut self, session: SessionId) {
         self.effects.expelled.push(session);
-        self.disconnect(&session)
+        let _ = self.disconnect(&session);
     }
 
     /// What is still going on: for a user, what concerns them; for an operator, the alerts.

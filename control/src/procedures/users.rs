@@ -16,11 +16,17 @@ fn view(id: &UserId, user: &User) -> User {
 impl Transaction<'_> {
     pub(crate) fn put_user(&mut self, id: &UserId, user: &User) -> Result<User> {
         user.check()?;
-        self.created = !self.facts.users.has(id);
+        let is_new = !self.facts.users.has(id);
+        self.created = is_new;
         if self.set(Record::User(id.clone(), Some(Arc::new(User { id: None, ..user.clone() })))) {
             self.tell_user(id, Event::UserChanged { user: id.clone() });
             for service in Service::ALL {
                 self.make_room(id, service, 0);
+            }
+            self.end_unaffiliated_legs(id);
+            // A partner may have named them before they were here.
+            for group in self.facts.members.columns.list(id).iter().filter(|_| is_new) {
+                self.affiliate_automatically(group, id);
             }
         }
         Ok(view(id, user))
@@ -28,6 +34,14 @@ impl Transaction<'_> {
 
     pub(crate) fn remove_user(&mut self, id: &UserId) -> Result {
         self.facts.user(id)?;
+        self.stop_migration(id);
+        self.set(Record::Pass(id.clone(), None));
+        // Of a partner's user, only the profile for their visits is ours.
+        if self.facts.system_of(id).is_some() {
+            self.set(Record::Location(id.clone(), None));
+            self.set(Record::User(id.clone(), None));
+            return Ok(());
+        }
         self.end_alert(id);
         for alert in self.facts.acknowledgements.columns.list(id) {
             self.set(Record::Acknowledgement((alert, id.clone()), None));
@@ -42,7 +56,13 @@ impl Transaction<'_> {
             self.end_negotiation(negotiation, Cause::Removed, Vec::new());
         }
         for group in self.facts.members.columns.list(id) {
-            self.set_member(&group, id, None);
+            match self.facts.host_of(&group) {
+                None => self.set_member(&group, id, None),
+                Some(_) => Service::ALL.into_iter().for_each(|it| self.set_affiliation(&group, id, it, false, Cause::Removed)),
+            }
+        }
+        for leg in self.facts.legs_where(id, |leg| leg.discreet) {
+            self.end_leg(leg, Cause::Removed);
         }
         let others = |users: &[UserId]| users.iter().filter(|it| *it != id).cloned().collect();
         for regroup in self.facts.index.user_regroups.list(id) {

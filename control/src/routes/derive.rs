@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use mcx_dataplane::wire::floor::Location;
-use mcx_dataplane::{Participant, Policy, Urgency};
+use mcx_dataplane::{Participant, Policy, Role, Urgency};
 
 use crate::config::Config;
 use crate::facts::Facts;
 use crate::ids::{GroupId, Tmgi};
-use crate::model::{Group, Leg, Service, Target};
+use crate::model::{Group, Leg, Link, Service, Target};
 
 /// Communication priority (annex C): the type of call first, then a level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +44,8 @@ pub(crate) struct Plan {
     /// The user's own rank for this call.
     pub(crate) presentation: u8,
     pub(crate) top_only: bool,
+    /// Its user is.
+    pub(crate) recorded: bool,
     /// The bearers on which it would hear its call.
     pub(crate) bearers: Vec<Tmgi>,
 }
@@ -71,9 +73,13 @@ impl<'a> Deriver<'a> {
     }
 
     pub(crate) fn leg(&mut self, leg: &Leg) -> Option<Plan> {
-        let (facts, user) = (self.facts, self.facts.users.get(&leg.user)?);
+        let facts = self.facts;
         let placed = self.placements.entry(leg.target.clone());
         let placed = placed.or_insert_with(|| place(facts, &leg.target));
+        if let Link::Trunk { follows, .. } = leg.link {
+            return trunk(facts, leg, follows, placed);
+        }
+        let user = facts.users.get(&leg.user)?;
         let member = leg.target.group().and_then(|group| facts.standing(group, &leg.user));
 
         let mut participant = Participant::new(leg.user.0.clone());
@@ -86,8 +92,11 @@ impl<'a> Deriver<'a> {
         // A broadcast silences its listeners, but never one who is in an emergency.
         participant.receive_only = member.is_some_and(|member| member.receive_only)
             || terms.is_some_and(|it| it.silent)
+            || leg.discreet
+            || leg.target.group().and_then(|it| facts.local_settings.get(it)).is_some_and(|it| it.receive_only)
             || placed.subordinate && participant.urgency < Urgency::Emergency;
         participant.queueing = leg.queueing;
+        participant.role = if leg.discreet { Role::Discreet } else { Role::Member };
         participant.alias = facts.shown_alias(&leg.user).map(|alias| alias.0.clone());
         participant.location = user.share_location.then(|| match facts.locations.get(&leg.user) {
             Some(at) => Location::from_degrees(at.latitude, at.longitude),
@@ -105,6 +114,7 @@ impl<'a> Deriver<'a> {
         };
         // A bearer can be neither spliced nor put on hold for one listener.
         let is_carried = placed.call.group().is_some()
+            && !leg.discreet
             && terms.is_none_or(|it| !it.continuous && !it.on_hold[0]);
         Some(Plan {
             call: placed.call.clone(),
@@ -114,6 +124,7 @@ impl<'a> Deriver<'a> {
             may_preempt: urgency > Urgency::Normal || rules.is_some_and(|it| it.may_preempt),
             preemptible: urgency < Urgency::Emergency && rules.is_none_or(|it| it.preemptible),
             presentation,
+            recorded: user.record,
             // Data and pictures do not drown speech.
             top_only: user.presentation.top_only && leg.target.service() == Service::Ptt,
             bearers: facts
@@ -150,6 +161,43 @@ impl<'a> Deriver<'a> {
         }
         policy
     }
+}
+
+/// A partner's users get no more at the floor than the best of them has here. Where it hosts a group
+/// of a regroup, it knows their priorities and we do not.
+fn trunk(facts: &Facts, leg: &Leg, follows: bool, placed: &Placement) -> Option<Plan> {
+    let (partner, mut who) = (leg.user.trunk()?, Participant::new(leg.user.0.clone()));
+    (who.role, who.urgency) = (if follows { Role::Host } else { Role::Partner }, Urgency::Emergency);
+    match &leg.target {
+        Target::Group(group, _) if facts.parts(group).any(|part| part.is_of(&partner)) => who.priority = u8::MAX,
+        Target::Group(group, _) => {
+            let users = facts.parts(group).flat_map(|part| facts.members_from(part, &partner));
+            let members = users.filter_map(|user| facts.standing(group, user));
+            let best = members.map(|it| (!it.receive_only, it.priority)).max().unwrap_or((true, 0));
+            let is_silenced = placed.subordinate && facts.index.alerts.count(group) == 0;
+            (who.receive_only, who.priority) = (!best.0 || is_silenced, best.1);
+        }
+        Target::Private(id) => {
+            let mut parties = facts.private_calls.get(id)?.parties();
+            parties.retain(|user| facts.system_of(user) == Some(&partner));
+            if let [only] = &parties[..] {
+                who.identity = only.0.clone();
+            }
+        }
+    }
+    let level = placed.rules.as_ref().map_or(0, |it| it.priority);
+    Some(Plan {
+        call: placed.call.clone(),
+        merged_from: leg.target.group().filter(|_| leg.target != placed.call).cloned(),
+        participant: who,
+        priority: Priority { urgency: placed.condition, level },
+        may_preempt: false,
+        preemptible: false,
+        presentation: 0,
+        top_only: false,
+        recorded: false,
+        bearers: Vec::new(),
+    })
 }
 
 fn condition(facts: &Facts, call: &Target) -> Urgency {

@@ -5,6 +5,7 @@ mod choice;
 mod derive;
 mod ports;
 mod presentation;
+mod recording;
 mod touched;
 
 use std::cmp::Reverse;
@@ -30,9 +31,10 @@ pub(crate) struct LiveLeg {
     route: LegRoute,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Talker {
     pub(crate) leg: LegId,
+    pub(crate) user: UserId,
     pub(crate) urgency: Urgency,
     /// Orders the bursts of different calls.
     pub(crate) since: u64,
@@ -49,6 +51,8 @@ pub(crate) struct LiveCall {
     pub(crate) selective: BTreeSet<LegId>,
     /// How many of its legs joined each other group, and were drawn in by a regroup or broadcast.
     merged: BTreeMap<GroupId, usize>,
+    /// The legs of users who are recorded.
+    recorded: BTreeSet<(UserId, LegId)>,
     pub(crate) talkers: Vec<Talker>,
     /// Nobody has talked for T4.
     pub(crate) dormant: bool,
@@ -183,7 +187,7 @@ impl Routes {
         let ended = ended.collect();
         calls.iter().filter_map(Target::group).for_each(|group| self.carriers.tidy(group));
         bearers.iter().for_each(|tmgi| self.carriers.forget_if_unused(tmgi));
-        for user in users {
+        for user in users.into_iter().filter(|user| user.trunk().is_none()) {
             changed.extend(self.present(facts, &user));
             out.notices.extend(self.share_priority(facts, &user));
         }
@@ -214,6 +218,9 @@ impl Routes {
         if let Some(call) = self.calls.get_mut(&leg.plan.call) {
             call.legs.remove(&(leg.plan.priority, id));
             call.selective.remove(&id);
+            if leg.plan.recorded {
+                call.recorded.remove(&(leg.user.clone(), id));
+            }
             if let Some(group) = &leg.plan.merged_from
                 && let Some(count @ 2..) = call.merged.remove(group)
             {
@@ -245,12 +252,14 @@ impl Routes {
                 legs,
                 selective,
                 merged: BTreeMap::new(),
+                recorded: BTreeSet::new(),
                 talkers: Vec::new(),
                 dormant: false,
             }
         });
         call.legs.insert((plan.priority, id));
         plan.merged_from.iter().for_each(|it| *call.merged.entry(it.clone()).or_default() += 1);
+        call.recorded.extend(plan.recorded.then(|| (leg.user.clone(), id)));
         call.selective.extend(plan.top_only.then_some(id));
         self.preemptible.extend(plan.preemptible.then_some((plan.priority, Reverse(id))));
         self.load[call.worker.index()] += 1;
@@ -280,6 +289,7 @@ impl Routes {
         }
         let mut route = CallRoute::new(call.worker, deriver.policy(target));
         route.priority = call.priority().level;
+        route.recording = call.recording(deriver.facts, target, route.floor.service);
         if let Target::Group(group, service) = target {
             let key = |key: &Key| key_route(&mut self.counters, deriver.facts, key);
             route.subchannels = self.carriers.subchannels(deriver, group, *service, key);

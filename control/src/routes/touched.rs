@@ -6,7 +6,7 @@ use mcx_dataplane::LegId;
 
 use crate::facts::{Facts, Record};
 use crate::ids::{GroupId, Tmgi, UserId};
-use crate::model::{BearerKeys, Target};
+use crate::model::{BearerKeys, Service, Target};
 
 /// Naming too much costs only time, since routes are compared before they are sent.
 #[derive(Debug, Default)]
@@ -22,9 +22,16 @@ impl Touched {
     /// Takes note of a record that was or has become true.
     pub(crate) fn note(&mut self, facts: &Facts, record: &Record) {
         match record {
-            Record::User(user, _) | Record::Alert(user, _) | Record::Activation((_, user), _) => {
+            Record::User(user, _) | Record::Activation((_, user), _) | Record::Migration(user, _) => {
                 self.user(facts, user);
+                let calls = facts.index.private_calls.of(user);
+                self.legs.extend(calls.flat_map(|id| facts.index.trunk_legs.of(&Target::Private(*id))));
             }
+            Record::Alert(user, alert) => {
+                self.user(facts, user);
+                alert.iter().for_each(|alert| self.trunks(facts, &alert.group));
+            }
+            Record::Received(group, _) | Record::LocalSettings(group, _) => self.groups.push(group.clone()),
             Record::Location(user, _)
                 if facts.users.get(user).is_some_and(|it| it.share_location) =>
             {
@@ -33,6 +40,9 @@ impl Touched {
             Record::Member((group, user), _) => {
                 self.user(facts, user);
                 self.broadcast(facts, group);
+                if group.host() != user.host() {
+                    self.trunks(facts, group);
+                }
             }
             Record::Group(id, group) => {
                 self.groups.push(id.clone());
@@ -79,6 +89,14 @@ impl Touched {
 
     fn user(&mut self, facts: &Facts, user: &UserId) {
         self.legs.extend(facts.index.user_legs.of(user));
+    }
+
+    fn trunks(&mut self, facts: &Facts, id: &GroupId) {
+        for group in [id, facts.merged(id)] {
+            for service in Service::ALL {
+                self.legs.extend(facts.index.trunk_legs.of(&Target::Group(group.clone(), service)));
+            }
+        }
     }
 
     fn broadcast(&mut self, facts: &Facts, id: &GroupId) {

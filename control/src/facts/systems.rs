@@ -1,0 +1,57 @@
+//! Which system a group or a user belongs to.
+
+use super::Facts;
+use crate::ids::{Domain, GroupId, PrivateCallId, UserId};
+use crate::model::Right;
+use crate::refusal::{Result, require};
+
+impl Facts {
+    pub(crate) fn partner_called(&self, name: Option<&str>) -> Option<&Domain> {
+        self.partners.key(name?)
+    }
+
+    /// The partner that hosts a group or a regroup. `None` for our own.
+    pub(crate) fn host_of(&self, group: &GroupId) -> Option<&Domain> {
+        self.partner_called(group.host())
+    }
+
+    /// The partner that serves a user now: their own, unless they have migrated.
+    pub(crate) fn system_of(&self, user: &UserId) -> Option<&Domain> {
+        match (self.partner_called(user.host()), self.migrations.get(user)) {
+            (home, None) => home,
+            (None, Some((away, _))) => Some(away),
+            (Some(_), Some(_)) => None,
+        }
+    }
+
+    pub(crate) fn serves(&self, user: &UserId) -> bool {
+        self.users.has(user) && self.system_of(user).is_none()
+    }
+
+    pub(crate) fn require_served(&self, user: &UserId) -> Result {
+        match self.system_of(user) {
+            Some(system) => Err(crate::refusal::refusal!(Conflict, "{user} is served by {system}")),
+            None => self.user(user).map(drop),
+        }
+    }
+
+    pub(crate) fn is_up(&self, partner: &Domain) -> bool {
+        self.trunks.get(partner).is_some_and(|trunk| trunk.up)
+    }
+
+    pub(crate) fn allows(&self, partner: &Domain, right: Right) -> Result {
+        let allowed = self.partners.get(partner).is_some_and(|it| it.allow.contains(&right));
+        require!(allowed, NotPermitted, "the partner {partner} is not allowed `{right}`");
+        Ok(())
+    }
+
+    /// A group's members of another domain than its own.
+    pub(crate) fn members_from<'a>(&'a self, group: &GroupId, domain: &Domain) -> impl Iterator<Item = &'a UserId> + use<'a> {
+        self.index.outsiders.of(&(group.clone(), domain.clone()))
+    }
+
+    /// Our ID for a private call that a partner hosts.
+    pub(crate) fn guest_call(&self, host: &Domain, theirs: PrivateCallId) -> Option<PrivateCallId> {
+        self.index.guest_calls.of(&(host.clone(), theirs)).next().copied()
+    }
+}

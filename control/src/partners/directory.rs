@@ -1,0 +1,93 @@
+//! Who the partners are.
+
+use std::sync::Arc;
+
+use crate::event::Event;
+use crate::facts::Record;
+use crate::ids::Domain;
+use crate::model::{Page, Paging, Partner, TrunkState};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+const MOST_PARTNERS: usize = 64;
+const LONGEST_CERTIFICATE: usize = 16 << 10;
+
+impl Transaction<'_> {
+    pub(crate) fn put_partner(&mut self, domain: &Domain, wanted: &Partner) -> Result<Partner> {
+        require!(*domain != self.config.domain, Invalid, "{domain} is this system");
+        require!(
+            wanted.allow.is_empty() || !self.config.gateway,
+            Invalid,
+            "a gateway only relays; give `allow` to the system behind it"
+        );
+        let access = wanted.access.iter().map(|it| (Some(it.address), &it.certificate));
+        for (address, certificate) in access.chain([(wanted.address, &wanted.certificate)]) {
+            require!(certificate.len() <= LONGEST_CERTIFICATE, Invalid, "`certificate` is longer than {LONGEST_CERTIFICATE} bytes");
+            require!(self.network.is_certificate(certificate), Invalid, "`certificate` is no certificate in PEM");
+            if let Some(at) = address {
+                let is_host = !at.ip().is_unspecified() && !at.ip().is_multicast() && at.port() != 0;
+                require!(is_host, BadAddress, "{at} is not the address of a host");
+            }
+        }
+        let before = self.facts.partners.get(domain).cloned();
+        if before.is_none() {
+            require!(self.facts.partners.len() < MOST_PARTNERS, Conflict, "there may be at most {MOST_PARTNERS} partners");
+            let mut ids = self.facts.groups.iter().map(|it| it.0).chain(self.facts.regroups.iter().map(|it| it.0));
+            if let Some(id) = ids.find(|id| id.is_of(domain)) {
+                return Err(refusal!(InUse, "{id} is a group of this system, and would be the partner's"));
+            }
+            let mut users = self.facts.users.iter().map(|it| it.0).filter(|it| it.is_of(domain));
+            if let Some(user) = users.find(|it| self.facts.index.user_legs.count(it) > 0) {
+                return Err(refusal!(InUse, "{user} is in a call here, and would be the partner's"));
+            }
+        }
+        let partner = Partner { domain: None, state: None, reason: None, ..wanted.clone() };
+        self.created = before.is_none();
+        if self.set(Record::Partner(domain.clone(), Some(Arc::new(partner)))) {
+            self.tell(Vec::new(), Event::PartnerChanged { domain: domain.clone() });
+            // All that was heard is held against the new rights.
+            if before.is_some_and(|it| it.allow != wanted.allow) {
+                self.start_anew(domain, true);
+            }
+        }
+        self.get_partner(domain)
+    }
+
+    /// Ends all that came from it. Its users stay members of our groups.
+    pub(crate) fn remove_partner(&mut self, domain: &Domain) -> Result {
+        self.trunk_lost(domain, "it was removed")?;
+        for topic in self.facts.heard.rows.list(domain).iter().rev() {
+            self.withdraw_heard(domain, topic);
+        }
+        for id in Vec::from_iter(self.facts.regroups.iter().map(|it| it.0.clone())) {
+            self.take_out_of_regroup(&id, |it| it.is_of(domain), Some(domain));
+        }
+        for user in Vec::from_iter(self.facts.migrations.iter().filter(|it| it.1.0 == *domain).map(|it| it.0.clone())) {
+            self.stop_migration(&user);
+        }
+        let calls = self.facts.private_calls.iter();
+        let calls = calls.filter(|it| it.1.parties().iter().any(|user| self.facts.system_of(user) == Some(domain)));
+        for id in Vec::from_iter(calls.map(|it| *it.0)) {
+            self.end_private_call(id, crate::Cause::Removed);
+        }
+        self.set(Record::Outage(domain.clone(), None));
+        self.set(Record::Partner(domain.clone(), None));
+        self.tell(Vec::new(), Event::PartnerRemoved { domain: domain.clone() });
+        Ok(())
+    }
+
+    fn partner_view(&self, domain: &Domain, partner: &Partner) -> Partner {
+        let state = Some(if self.facts.is_up(domain) { TrunkState::Up } else { TrunkState::Down });
+        let reason = self.facts.outages.get(domain).cloned();
+        Partner { domain: Some(domain.clone()), state, reason, ..partner.clone() }
+    }
+
+    pub(crate) fn get_partner(&mut self, domain: &Domain) -> Result<Partner> {
+        let partner = self.facts.partners.get(domain).map(|it| self.partner_view(domain, it));
+        partner.ok_or_else(|| refusal!(NotFound, "there is no partner {domain}"))
+    }
+
+    pub(crate) fn list_partners(&mut self, paging: &Paging) -> Result<Page<Partner>> {
+        paging.page(self.facts.partners.range(paging.range()?).map(|(id, it)| (id, [self.partner_view(id, it)])))
+    }
+}

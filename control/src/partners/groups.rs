@@ -1,0 +1,171 @@
+//! A partner's groups and regroups as they are kept here, and ours in its regroups.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::Topic;
+use crate::event::{Cause, Event};
+use crate::facts::Record;
+use crate::ids::{Domain, GroupId, UserId};
+use crate::model::{Group, LocalSettings, Member, Permission, Regroup, Right, check_text};
+use crate::refusal::{Result, refusal, require};
+use crate::transaction::Transaction;
+
+impl Transaction<'_> {
+    pub(crate) fn require_own_group(&self, id: &GroupId) -> Result {
+        let refusal = |host| refusal!(Conflict, "{id} is configured at {host}; here it has only local settings");
+        self.facts.host_of(id).map_or(Ok(()), |host| Err(refusal(host)))
+    }
+
+    fn accepted(&self, partner: &Domain, id: &GroupId, group: &Group) -> Result<Arc<Group>> {
+        require!(id.is_of(partner), NotPermitted, "{partner} may not speak for {id}");
+        group.check()?;
+        let mut group = Group { id: None, members: None, record: false, ..group.clone() };
+        group.broadcast.iter_mut().for_each(|it| it.subordinates.clear());
+        if self.facts.allows(partner, Right::Affiliation).is_err() {
+            group.auto_affiliate = Default::default();
+        }
+        Ok(Arc::new(group))
+    }
+
+    pub(super) fn receive_group(&mut self, partner: &Domain, id: &GroupId, group: &Group) -> Result {
+        let group = self.accepted(partner, id, group)?;
+        if self.facts.regroups.has(id) {
+            self.withdraw_heard(partner, &Topic::Regroup(id.clone()));
+        }
+        self.set(Record::Received(id.clone(), Some(group)));
+        self.apply_local_settings(id);
+        Ok(())
+    }
+
+    fn apply_local_settings(&mut self, id: &GroupId) {
+        let local = self.facts.local_settings.get(id).cloned().unwrap_or_default();
+        if let Some(received) = self.facts.received.get(id).filter(|_| !self.facts.regroups.has(id)) {
+            let members = self.facts.members.rows.list(id);
+            if self.configure(id, local.applied_to(received), &members) {
+                members.iter().for_each(|user| self.affiliate_automatically(id, user));
+            }
+        }
+    }
+
+    pub(super) fn receive_member(&mut self, partner: &Domain, group: &GroupId, user: &UserId, member: &Member) -> Result {
+        require!(group.is_of(partner), NotPermitted, "{partner} may not speak for {group}");
+        require!(user.is_of(&self.config.domain), Invalid, "{user} is not of this system");
+        self.facts.group(group)?;
+        member.check()?;
+        let mut member = member.clone();
+        if self.facts.allows(partner, Right::Affiliation).is_err() {
+            member.auto_affiliate = Default::default();
+        }
+        self.set_member(group, user, Some(member));
+        Ok(())
+    }
+
+    pub(super) fn forget_group(&mut self, id: &GroupId) {
+        self.clear_group(id);
+        self.set(Record::Received(id.clone(), None));
+    }
+
+    pub(crate) fn put_local_settings(&mut self, id: &GroupId, local: &LocalSettings) -> Result<LocalSettings> {
+        self.require(Permission::ManageGroups)?;
+        require!(self.facts.host_of(id).is_some(), Invalid, "{id} is no partner's group");
+        check_text("alias", local.alias.as_deref())?;
+        self.created = !self.facts.local_settings.has(id);
+        self.set(Record::LocalSettings(id.clone(), Some(local.clone())));
+        self.apply_local_settings(id);
+        Ok(local.clone())
+    }
+
+    pub(crate) fn get_local_settings(&mut self, id: &GroupId) -> Result<LocalSettings> {
+        self.require(Permission::ManageGroups)?;
+        let local = self.facts.local_settings.get(id).cloned();
+        local.ok_or_else(|| refusal!(NotFound, "{id} has no local settings"))
+    }
+
+    pub(crate) fn remove_local_settings(&mut self, id: &GroupId) -> Result {
+        self.get_local_settings(id)?;
+        self.set(Record::LocalSettings(id.clone(), None));
+        self.apply_local_settings(id);
+        Ok(())
+    }
+
+    /// Steps 4 to 10 of 10.15.3.3.1 and 10.15.3.3.2.
+    pub(crate) fn ask_for_regroup(&mut self, regroup: &Regroup) -> Result {
+        let hosts = regroup.groups.iter().filter_map(|it| self.facts.host_of(it));
+        let homes = regroup.users.iter().filter_map(|it| self.facts.system_of(it));
+        let (id, ours) = (&regroup.id, &self.config.domain);
+        for partner in BTreeSet::from_iter(hosts.chain(homes).cloned()) {
+            require!(id.is_of(ours), Invalid, "a regroup across systems needs an ID of the domain {ours}");
+            let value = self.regroup_for(&partner, regroup);
+            let value = value.ok_or_else(|| refusal!(UnknownGroup, "there is no group {}", regroup.template))?;
+            self.ask_consent(&partner, Topic::Regroup(id.clone()), value)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn receive_regroup(&mut self, partner: &Domain, regroup: &Regroup, rules: &Group) -> Result {
+        let (id, rules) = (&regroup.id, self.accepted(partner, &regroup.id, rules)?);
+        require!(regroup.template.is_of(partner), NotPermitted, "the template must be a group of {partner}");
+        regroup.check()?;
+        let ours = Vec::from_iter(regroup.groups.iter().filter(|it| !it.is_of(partner)));
+        if !ours.is_empty() || !regroup.users.is_empty() {
+            self.facts.allows(partner, Right::Regroup)?;
+        }
+        for user in &regroup.users {
+            require!(self.facts.serves(user), UnknownUser, "there is no user {user}");
+        }
+        for part in &regroup.groups {
+            // The partner knows best where its own groups are, and which of its regroups exist.
+            let merged = self.facts.merged(part).clone();
+            if merged != *part && merged != *id && (part.is_of(partner) || merged.is_of(partner)) {
+                self.take_out_of_regroup(&merged, |it| it == part, None);
+            }
+        }
+        for part in ours {
+            require!(part.is_of(&self.config.domain), NotPermitted, "{partner} may not speak for {part}");
+            if self.facts.merged(part) != id {
+                self.check_constituent(part)?;
+            }
+        }
+        if self.facts.groups.has(id) {
+            self.withdraw_heard(partner, &Topic::Group(id.clone()));
+        }
+        self.set(Record::Received(id.clone(), Some(rules)));
+        self.set_regroup(regroup);
+        Ok(())
+    }
+
+    /// Takes out some groups, and the users that a partner serves. An empty regroup ends.
+    pub(super) fn take_out_of_regroup(&mut self, id: &GroupId, leaves: impl Fn(&GroupId) -> bool, users_of: Option<&Domain>) {
+        let Some(mut regroup) = self.facts.regroups.get(id).map(|it| Regroup::clone(it)) else { return };
+        regroup.groups.retain(|it| !leaves(it));
+        regroup.users.retain(|it| users_of.is_none() || self.facts.system_of(it) != users_of);
+        match regroup.groups.is_empty() && regroup.users.is_empty() {
+            true => self.dissolve(id),
+            false => self.set_regroup(&regroup),
+        }
+    }
+
+    /// Makes or changes a regroup, and tells those who come and go.
+    pub(crate) fn set_regroup(&mut self, regroup: &Regroup) {
+        let (id, before) = (&regroup.id, self.facts.regroups.get(&regroup.id).cloned());
+        let were_in = before.as_ref().map(|_| self.facts.audience(id)).unwrap_or_default();
+        if self.set(Record::Regroup(id.clone(), Some(Arc::new(regroup.clone())))) {
+            let to = if regroup.users.is_empty() { self.facts.audience(id) } else { regroup.users.clone() };
+            for user in were_in.iter().filter(|it| regroup.users.is_empty() && to.binary_search(it).is_err()) {
+                self.tell_user(user, Event::RegroupLeft { id: id.clone(), user: user.clone() });
+            }
+            // The groups now share a call, and so each other's emergencies.
+            let news = Vec::from_iter(self.facts.parts(id).flat_map(|part| self.goings_on(part)));
+            news.into_iter().for_each(|event| self.tell(to.clone(), event));
+        }
+        let services = self.facts.configuration(id).map(|it| it.services).unwrap_or_default();
+        let had = BTreeSet::from_iter(before.iter().flat_map(|it| &it.users));
+        for user in regroup.users.iter().filter(|user| !had.contains(user)) {
+            services.iter().for_each(|it| self.set_affiliation(id, user, it, true, Cause::Regroup));
+        }
+        if before.is_some() {
+            self.recheck_all(id);
+        }
+    }
+}
