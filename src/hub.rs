@@ -3,12 +3,14 @@
 //! Requests that arrive together share one commit. A reply goes out when its records are durable
 //! and its routes are live.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::{self, Receiver, Sender, select_biased};
+use foldhash::HashMap;
 use mcx_control::{
-    Actor, Code, Control, Effects, Entry, Outcome, Refusal, Reply, Request, Timestamp,
+    Actor, Code, Control, Effects, Entry, Outcome, Refusal, Reply, Request, Ticket, Timestamp,
 };
 use mcx_dataplane::{Command, LegId};
 use tokio::sync::oneshot;
@@ -90,7 +92,9 @@ impl Hub {
         let lane = if urgent { &self.urgent } else { &self.ordinary };
         // A connection ends only once, and control must not miss that.
         let limit = match job.request {
-            Request::Disconnect(_) => usize::MAX,
+            Request::Disconnect(_) | Request::TrunkConnected(_) | Request::TrunkLost(..) => {
+                usize::MAX
+            }
             Request::Observe(_) | Request::ReserveIndexes(_) => 8 * QUEUE,
             _ if urgent => 9 * QUEUE,
             _ => QUEUE,
@@ -118,12 +122,17 @@ pub(crate) struct Runner<S> {
     clock: Clock,
     /// Records of the router's own doing that the store could not take. They go with the next commit.
     unstored: Vec<Entry>,
+    /// Requests that wait for partners, each with the answer so far.
+    parked: HashMap<Ticket, (Job, Answer)>,
+    /// Those of them that are to be run again.
+    resumed: VecDeque<Job>,
 }
 
 impl<S: Durable> Runner<S> {
     /// Returns when the routes of all that was stored are live.
     pub(crate) fn start(control: Control, store: S, outlet: Arc<dyn Outlet>, clock: Clock) -> Self {
-        let mut runner = Self { control, store, outlet, clock, unstored: Vec::new() };
+        let (unstored, parked, resumed) = Default::default();
+        let mut runner = Self { control, store, outlet, clock, unstored, parked, resumed };
         let job = |request| Job { actor: Actor::Router, request, answer: None };
         let start =
             [Request::Start(), Request::ReserveIndexes(None)].map(|it| runner.handle(job(it)));
@@ -136,16 +145,18 @@ impl<S: Durable> Runner<S> {
             let wait = self.control.deadline().map(|at| at.0.saturating_sub(self.clock.now().0));
             let timer =
                 wait.map_or_else(channel::never, |ms| channel::after(Duration::from_millis(ms)));
-            let first = select_biased! {
+            let first = self.resumed.pop_front().or_else(|| select_biased! {
                 recv(lanes.stop) -> _ => None,
                 recv(timer) -> _ => Some(Job { actor: Actor::Router, request: Request::Tick(), answer: None }),
                 recv(lanes.urgent) -> job => job.ok(),
                 recv(lanes.ordinary) -> job => job.ok(),
-            };
+            });
             let Some(first) = first else { return };
             let (start, mut batch) = (Instant::now(), vec![self.handle(first)]);
             while start.elapsed() < BATCH_TIME
-                && let Ok(job) = lanes.urgent.try_recv().or_else(|_| lanes.ordinary.try_recv())
+                && let Ok(job) = lanes.urgent.try_recv().or_else(|_| {
+                    self.resumed.pop_front().map_or_else(|| lanes.ordinary.try_recv(), Ok)
+                })
             {
                 batch.push(self.handle(job));
             }
@@ -169,14 +180,25 @@ impl<S: Durable> Runner<S> {
             }
         }
         let mut answers = Vec::with_capacity(batch.len());
-        for (job, Outcome { reply, created, effects, .. }) in batch {
-            all.commands.extend(effects.commands);
-            all.attached.extend(effects.attached);
-            all.detached.extend(effects.detached);
-            all.floor_requests.extend(effects.floor_requests);
-            all.notices.extend(effects.notices);
-            all.expelled.extend(effects.expelled);
-            answers.extend(job.answer.map(|to| (to, reply.map(|reply| (reply, created)))));
+        for (job, Outcome { reply, created, ticket, effects, .. }) in batch {
+            all.append(effects);
+            let answer = reply.map(|reply| (reply, created));
+            match ticket {
+                Some(ticket) => drop(self.parked.insert(ticket, (job, answer))),
+                None => answers.extend(job.answer.map(|to| (to, answer))),
+            }
+        }
+        for &ticket in &all.ready {
+            match self.parked.remove(&ticket) {
+                Some((job, Ok((Reply::Waiting(_), _)))) => {
+                    self.resumed.push_back(Job {
+                        request: Request::Resume(ticket, job.request.into()),
+                        ..job
+                    });
+                }
+                Some((job, answer)) => answers.extend(job.answer.map(|to| (to, answer))),
+                None => {}
+            }
         }
         let granted = self.outlet.carry_out(self.clock.now(), all);
         for (to, mut answer) in answers {
@@ -203,7 +225,7 @@ impl<S: Durable> Runner<S> {
             } else if !outcome.effects.entries.is_empty() {
                 let mut commands = std::mem::take(&mut outcome.effects).commands;
                 commands.extend(self.control.revert(std::mem::take(&mut outcome.undo)));
-                outcome.effects.commands = commands;
+                (outcome.effects.commands, outcome.ticket) = (commands, None);
                 let detail = format!("the change could not be stored, and was not made: {error:#}");
                 outcome.reply = Err(Refusal::new(Code::StoreFailed, detail));
             }

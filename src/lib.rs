@@ -26,6 +26,7 @@ mod settings;
 mod state_dir;
 mod store;
 mod text;
+mod trunk;
 mod upkeep;
 mod watch;
 

@@ -42,6 +42,10 @@ impl Host {
 }
 
 impl Network for Host {
+    fn is_certificate(&self, text: &str) -> bool {
+        crate::trunk::certificate(text).is_some()
+    }
+
     fn objection(&self, peer: SocketAddr) -> Option<String> {
         let Some(bound) = of_version(&self.bound, peer) else {
             return Some("`media.bind` has no address of that IP version".into());

@@ -212,7 +212,7 @@ impl Settings {
 
     pub(crate) fn control_with(&self, calls: &Calls) -> mcx_control::Config {
         let mut config = mcx_control::Config::default();
-        config.domain = self.domain.clone();
+        (config.domain, config.gateway) = (self.domain.clone(), self.quic.gateway.is_some());
         let media = self.dataplane();
         (config.workers, config.addresses) =
             (media.workers, [media.advertise, media.bind].concat());

@@ -45,7 +45,8 @@ pub(crate) struct Draft {
 
 impl Draft {
     pub(crate) fn new(procedure: &'static str) -> Option<Self> {
-        let reads = ["get_", "list_", "catch_up", "resume"].iter().any(|it| procedure.starts_with(it));
+        let reads =
+            ["get_", "list_", "catch_up", "resume"].iter().any(|it| procedure.starts_with(it));
         let is_wanted = || ROUTINE.split(' ').all(|it| it != procedure);
         (!reads).then(|| Self { procedure, subjects: Vec::new(), is_wanted: is_wanted() })
     }
@@ -55,9 +56,18 @@ impl Draft {
         (self.is_wanted, self.procedure) = (true, action.unwrap_or(self.procedure));
     }
 
-    pub(crate) fn finish(mut self, actor: impl FnOnce() -> String, refused: Option<&Refusal>) -> Option<Audit> {
+    pub(crate) fn finish(
+        mut self,
+        actor: impl FnOnce() -> String,
+        refused: Option<&Refusal>,
+    ) -> Option<Audit> {
         self.subjects.truncate(MOST_SUBJECTS);
         let (action, subjects) = (self.procedure, self.subjects);
-        self.is_wanted.then(|| Audit { actor: actor(), action: action.replace('_', "-"), subjects, refused: refused.cloned() })
+        self.is_wanted.then(|| Audit {
+            actor: actor(),
+            action: action.replace('_', "-"),
+            subjects,
+            refused: refused.cloned(),
+        })
     }
 }

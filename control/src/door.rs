@@ -151,7 +151,9 @@ impl Control {
         let ticket = work.conclude(&mut reply, *actor != Actor::Router);
         let who = || work.actor.as_ref().map_or("administrator".into(), UserId::to_string);
         let audit = work.audit.take().and_then(|draft| draft.finish(who, reply.as_ref().err()));
-        let Transaction { journal, mut effects, mut touched, mut past, created, new_config, .. } = work;
+        let Transaction {
+            journal, mut effects, mut touched, mut past, created, new_config, ..
+        } = work;
         effects.audit.extend(audit);
         new_config.into_iter().for_each(|new| *config = new);
         let mut undo = Vec::with_capacity(journal.len());
@@ -169,7 +171,9 @@ impl Control {
                 (_, Record::Leg(id, Some(leg))) => match leg.link {
                     Link::Session(session) => effects.attached.push((*id, session, leg.home)),
                     Link::Trunk { channel, .. } => {
-                        effects.trunk_legs.extend(leg.user.trunk().map(|to| (*id, to, channel, leg.home)));
+                        effects
+                            .trunk_legs
+                            .extend(leg.user.trunk().map(|to| (*id, to, channel, leg.home)));
                     }
                     Link::Udp { .. } => {}
                 },

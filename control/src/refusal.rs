@@ -75,6 +75,8 @@ codes! {
     NotAcceptable = 422,
     /// No packet may be sent to the address.
     BadAddress = 422,
+    /// The client has made more requests a second than allowed.
+    TooManyRequests = 429,
     /// The router is overloaded or stopping.
     Unavailable = 503,
     /// A partner system that must agree cannot be reached.

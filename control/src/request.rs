@@ -8,15 +8,16 @@ use crate::audit::Draft;
 use crate::config::Config;
 use crate::event::Event;
 use crate::ids::{
-    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId, Qualify,
-    SessionId, Ticket, Tmgi, UserId,
+    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId,
+    Qualify, SessionId, Ticket, Tmgi, UserId,
 };
 use crate::model::{
     Activation, Affiliation, AffiliationChange, Alert, AlertArea, AlertRequest, Alias,
     Announcement, Answer, Bearer, BearerKeys, CallView, ChangeReport, Condition, Coverage,
     Credential, Declaration, Digest, Fleet, FleetOptions, FleetReport, Grant, Group, Join,
-    LegChange, LegView, Listener, LocalSettings, Mapping, Member, Message, Migration, MigrationRequest, Negotiation, Page, Paging, Partner, Pin,
-    Position, PrivateCall, PrivateCallSetup, Receipt, Regroup, ServiceChoice, User,
+    LegChange, LegView, Listener, LocalSettings, Mapping, Member, Message, Migration,
+    MigrationRequest, Negotiation, Page, Paging, Partner, Pin, Position, PrivateCall,
+    PrivateCallSetup, Receipt, Regroup, ServiceChoice, User,
 };
 use crate::partners::Dispatch;
 use crate::refusal::Result;

@@ -35,5 +35,5 @@ pub use io::{Io, IoChoice};
 pub use route::{
     CallRoute, Carriage, Command, Event, Flow, LegRoute, Peer, Transport, UdpTransport,
 };
-pub use stats::{DropReason, Latency, Stats, Summary};
+pub use stats::{DropReason, Latency, Pulse, Stats, Summary, WorkerStats};
 pub use tap::{Recording, Tap};

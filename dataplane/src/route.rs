@@ -262,6 +262,8 @@ pub enum Event {
     },
     /// One of several talkers has finished.
     FloorReleased(CallId, LegId),
+    /// These now wait for the floor, the best first.
+    Queue(CallId, Vec<Arc<str>>),
     /// A key will soon have no SRTCP index left below its limit.
     FewIndexes(Fingerprint),
     /// The floor fell idle.

@@ -7,12 +7,13 @@ use axum::extract::Query;
 use axum::http::Uri;
 use mcx_control::model::{
     Activation, AffiliationChange, AlertArea, AlertRequest, Alias, Answer, Bearer, BearerKeys,
-    Coverage, Declaration, Fleet, FleetOptions, Group, Join, LegChange, Listener, Member, Message,
-    Paging, Pin, Position, PrivateCallSetup, Receipt, Regroup, ServiceChoice, User,
+    Coverage, Declaration, Fleet, FleetOptions, Group, Join, LegChange, Listener, LocalSettings,
+    Member, Message, MigrationRequest, Paging, Partner, Pin, Position, PrivateCallSetup, Receipt,
+    Regroup, ServiceChoice, User,
 };
 use mcx_control::{
-    AliasId, AreaId, Code, CredentialId, GroupId, MessageId, NegotiationId, PrivateCallId, Tmgi,
-    UserId,
+    AliasId, AreaId, Code, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId,
+    Tmgi, UserId,
 };
 use mcx_dataplane::{LegId, Urgency};
 use serde::de::DeserializeOwned;
@@ -93,7 +94,7 @@ macro_rules! from_path {
     )*};
 }
 
-from_path!(Invalid: UserId, GroupId, AliasId, AreaId, Urgency, Tmgi);
+from_path!(Invalid: UserId, GroupId, AliasId, AreaId, Urgency, Tmgi, Domain);
 from_path!(NotFound: LegId, PrivateCallId, NegotiationId, CredentialId, MessageId);
 
 macro_rules! from_query {
@@ -131,6 +132,7 @@ macro_rules! from_body {
 from_body!(User, Group, Member, AffiliationChange, Answer, Position, AlertArea, AlertRequest);
 from_body!(Declaration, Regroup, Join, LegChange, PrivateCallSetup, Alias, Activation);
 from_body!(Bearer, Pin, Listener, Coverage, BearerKeys, Message, Receipt);
+from_body!(Partner, LocalSettings, MigrationRequest, super::secrets::Arrival);
 from_body!(Fleet: LARGEST_FLEET);
 
 /// Some clients cannot send a body with `DELETE`, so `?service=` does as well.

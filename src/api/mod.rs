@@ -8,6 +8,7 @@ mod monitoring;
 mod problem;
 mod rate;
 mod routes;
+mod secrets;
 mod server;
 mod settings;
 mod status;

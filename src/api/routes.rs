@@ -7,18 +7,16 @@ use axum::http::StatusCode;
 use axum::{Extension, Json, Router};
 use mcx_control::model::{
     Affiliation, Alert, AlertArea, Alias, Announcement, Bearer, CallView, ChangeReport, Condition,
-    Coverage, Credential, Fleet, FleetReport, Group, LegView, Listener, Mapping, Member, Message,
-    Negotiation, Page, Position, PrivateCall, Receipt, Regroup, User,
+    Coverage, Credential, Fleet, FleetReport, Group, LegView, Listener, LocalSettings, Mapping,
+    Member, Message, Migration, Negotiation, Page, Partner, Position, PrivateCall, Receipt,
+    Regroup, User,
 };
-use mcx_control::{Actor, Code, Event, Reply, Request, UserId};
-use serde::Serialize;
-use utoipa::ToSchema;
+use mcx_control::{Actor, Code, Event, Request};
 
 use super::argument::Argument;
 use super::problem::Problem;
 use super::table::{self, JSON, Nothing, Table};
-use super::{Services, events, monitoring, upkeep};
-use crate::secret::Secret;
+use super::{Services, events, monitoring, secrets, upkeep};
 
 macro_rules! routes {
     ($table:ident: $($line:literal => $operation:expr => $reply:ty, $summary:literal;)*) => {{
@@ -123,18 +121,23 @@ pub(crate) fn router(services: Arc<Services>) -> Router {
         "GET /v1/users/{user}/coverage" => GetCoverage => Coverage, "Get the service areas that a user is in";
         "PUT /v1/users/{user}/coverage" => PutCoverage => Coverage, "Report them";
 
+        "GET /v1/partners" => ListPartners => Page<Partner>, "List the partner systems";
+        "GET /v1/partners/{domain}" => GetPartner => Partner, "Get a partner, and whether its trunk is up";
+        "PUT /v1/partners/{domain}" => PutPartner => Partner, "Add or replace a partner";
+        "DELETE /v1/partners/{domain}" => RemovePartner => Nothing, "Remove a partner and all that came from it";
+        "GET /v1/groups/{group}/local" => GetLocalSettings => LocalSettings, "Get our settings for a partner's group";
+        "PUT /v1/groups/{group}/local" => PutLocalSettings => LocalSettings, "Apply our own settings to it";
+        "DELETE /v1/groups/{group}/local" => RemoveLocalSettings => Nothing, "Go back to its host's";
+        "GET /v1/migrations" => ListMigrations => Page<Migration>, "List who is away or visiting";
+        "GET /v1/users/{user}/migration" => GetMigration => Migration, "Get a user's migration";
+        "DELETE /v1/users/{user}/migration" => EndMigration => Nothing, "Have a user served at home again";
+
         "GET /v1/fleet" => ExportFleet => Fleet, "Export the directory";
         "PUT /v1/fleet" => ApplyFleet => FleetReport, "Apply a directory: all of it, or nothing";
     }
     table.item::<CallView>();
     let plain = |_: &mut table::Description<'_>| {};
-    table.add::<Issued, _>(
-        "POST /v1/users/{user}/credentials",
-        "Issue a credential",
-        JSON,
-        plain,
-        issue,
-    );
+    secrets::add(&mut table);
     table.add::<Bearer, _>(
         "POST /v1/bearers",
         "Have the BM-SC set up a dynamic bearer",
@@ -166,30 +169,4 @@ async fn create_bearer(
     let absent = || Problem::new(Code::Unavailable, "the settings name no BM-SC (`mb2c.address`)");
     let bearer = services.mb2c.as_ref().ok_or_else(absent)?.create(bearer).await?;
     Ok((StatusCode::CREATED, Json(bearer)))
-}
-
-/// A new credential. Its secret is shown only here.
-#[derive(Serialize, ToSchema)]
-struct Issued {
-    #[serde(flatten)]
-    credential: Credential,
-    /// What the client shows when it connects.
-    secret: String,
-}
-
-async fn issue(
-    State(services): State<Arc<Services>>,
-    Extension(actor): Extension<Actor>,
-    http: axum::extract::Request,
-) -> Result<(StatusCode, Json<Issued>), Problem> {
-    let user = UserId::take(&mut table::read(http, 1024).await?)?;
-    let unavailable = |why: String| Problem::new(Code::Unavailable, why);
-    let secret = Secret::generate().map_err(|error| unavailable(error.to_string()))?;
-    match services.hub.ask(actor, Request::AddCredential(user, secret.digest())).await? {
-        (Reply::Credential(credential), _) => {
-            let issued = Issued { credential: *credential, secret: secret.reveal().into() };
-            Ok((StatusCode::CREATED, Json(issued)))
-        }
-        (other, _) => Err(unavailable(format!("control replied {other:?}"))),
-    }
 }

@@ -40,11 +40,13 @@ pub(super) const USER: &[Field] = &[
     field("organisation", Text, "The organisation, which alerts name"),
     field("max-affiliations", Whole, "N2: the most groups at once"),
     field("emergency-group", Id, "Where an alert goes if it names no group"),
-    field("permissions", List, "All the extra rights: regroup, change-affiliation, manage-groups, cancel-emergency, take-over-alias"),
+    field("permissions", List, "All the extra rights: regroup, change-affiliation, manage-groups, cancel-emergency, take-over-alias, discreet-listening"),
     field("denied", List, "All the rights withheld, such as affiliate, deaffiliate, alert, emergency-call, imminent-peril-call, private-call, call-alias, send-data"),
     field("share-location", YesNo, "Listeners see where this user is while they talk"),
     field("max-priority", Whole, "The highest communication priority that they may request"),
     field("manual-answer", YesNo, "Private calls always ring"),
+    field("migration", List, "All the partner systems to which they may migrate"),
+    field("record", YesNo, "Every call in which they have a leg is recorded"),
 ];
 
 #[rustfmt::skip]
@@ -73,6 +75,7 @@ const GROUP: &[Field] = &[
     field("priority", Whole, "The communication priority of its calls"),
     field("may-preempt", YesNo, "When the router is full, its legs may displace lesser ones"),
     field("preemptible", YesNo, "Its legs may be displaced"),
+    field("record", YesNo, "Its calls are recorded"),
     field("subordinates", List, "The groups that hear its broadcasts").within("broadcast"),
     field("level", Whole, "Its level among broadcast groups").within("broadcast"),
     field("preempt-priority", Whole, "The floor priority that pre-empts a talker").within("floor"),
@@ -87,6 +90,7 @@ const GROUP: &[Field] = &[
 #[rustfmt::skip]
 const JOIN: &[Field] = &[
     ON_BEHALF, MEDIA, FLOOR, AUDIO, RTCP, SDP, FORMAT, KEY, LATCH, SERVICE, URGENCY, FEC, REPAIR,
+    field("discreet", YesNo, "Listen unseen, with the permission discreet-listening"),
     field("continuous", YesNo, "For plain RTP: one stream across talkers"),
     field("queueing", YesNo, "The client can wait in the floor queue [default: yes]"),
     field("ssrc", Whole, "Tells it apart from other legs at the same address"),

@@ -10,6 +10,7 @@ use quinn::Connection;
 use tokio::sync::mpsc;
 
 use super::protocol::{self, Close, line};
+use crate::trunk::Trunks;
 
 /// The most events that wait for one client. One that falls further behind is disconnected, and
 /// catches up when it connects again.
@@ -28,15 +29,18 @@ struct Known {
 }
 
 #[derive(Default)]
-pub(crate) struct Clients(RwLock<Known>);
+pub(crate) struct Clients {
+    known: RwLock<Known>,
+    pub(crate) trunks: Trunks,
+}
 
 impl Clients {
     fn read(&self) -> RwLockReadGuard<'_, Known> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
+        self.known.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn write(&self) -> RwLockWriteGuard<'_, Known> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner)
+        self.known.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Returns the user's events from now on.
@@ -64,7 +68,8 @@ impl Clients {
         }
     }
 
-    pub(crate) fn attach(&self, Effects { attached, detached, .. }: &Effects) {
+    pub(crate) fn attach(&self, effects @ Effects { attached, detached, .. }: &Effects) {
+        self.trunks.attach(effects);
         if !attached.is_empty() || !detached.is_empty() {
             let mut known = self.write();
             known.legs.extend(attached.iter().map(|&(leg, session, home)| (leg, (session, home))));
@@ -74,7 +79,8 @@ impl Clients {
         }
     }
 
-    pub(crate) fn notify(&self, Effects { notices, expelled, .. }: &Effects) {
+    pub(crate) fn notify(&self, effects @ Effects { notices, expelled, .. }: &Effects) {
+        self.trunks.notify(effects);
         let known = self.read();
         for Notice { event, to, .. } in notices.iter().filter(|_| !known.users.is_empty()) {
             let sessions = to.iter().filter_map(|user| known.users.get(user)).flatten();
@@ -87,7 +93,8 @@ impl Clients {
             }
         }
         for client in expelled.iter().filter_map(|session| known.sessions.get(session)) {
-            let why = b"the credential was revoked, or the user has too many connections";
+            let why =
+                b"the credential was revoked, the user has migrated, or has too many connections";
             client.connection.close(Close::Revoked.into(), why);
         }
     }
@@ -107,6 +114,12 @@ impl Clients {
         let known = self.read();
         for leg in legs {
             let client = known.legs.get(leg).and_then(|(session, _)| known.sessions.get(session));
+            if client.is_none()
+                && let Some(sent) = self.trunks.deliver(*leg, packet)
+            {
+                sent.unwrap_or_else(|reason| dataplane.count_undelivered(reason));
+                continue;
+            }
             let sent =
                 client.ok_or(DropReason::SendFailed).and_then(|Client { connection, .. }| {
                     let datagram = protocol::frame(*leg, packet);

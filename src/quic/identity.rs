@@ -8,12 +8,13 @@ use quinn::crypto::rustls::QuicServerConfig;
 use quinn::rustls::pki_types::pem::PemObject;
 use quinn::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use quinn::rustls::{self, version};
-use quinn::{EndpointConfig, ServerConfig};
+use quinn::{ClientConfig, EndpointConfig, ServerConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 
 use super::protocol::{ALPN, SERVER_NAME, cryptography, transport};
 use crate::state_dir::StateDir;
+use crate::trunk;
 
 const CERTIFICATE: &str = "certificate.pem";
 const KEY: &str = "key.pem";
@@ -22,6 +23,8 @@ pub(super) struct Identity {
     /// In PEM.
     pub(super) certificate: String,
     pub(super) server: ServerConfig,
+    /// For trunks.
+    pub(super) dialling: ClientConfig,
     pub(super) endpoint: EndpointConfig,
 }
 
@@ -34,9 +37,9 @@ pub(super) fn load(state: &StateDir, domain: &Domain) -> Result<Identity> {
     }
     let read = |name| crate::text::read(&state.file(name), 1 << 20);
     let (certificate, key) = (read(CERTIFICATE)?, read(KEY)?);
-    let server = configure(&certificate, &key)
+    let (server, dialling) = configure(&certificate, &key)
         .with_context(|| format!("cannot use {} with {KEY}", state.file(CERTIFICATE).display()))?;
-    Ok(Identity { certificate, server, endpoint: lasting_endpoint(&key) })
+    Ok(Identity { certificate, server, dialling, endpoint: lasting_endpoint(&key) })
 }
 
 /// With keys that outlast the process, a router that was killed resets its old connections at
@@ -52,16 +55,17 @@ fn lasting_endpoint(key: &str) -> EndpointConfig {
     config
 }
 
-fn configure(certificate: &str, key: &str) -> Result<ServerConfig> {
-    let chain = CertificateDer::pem_slice_iter(certificate.as_bytes()).collect::<Result<_, _>>()?;
+fn configure(certificate: &str, key: &str) -> Result<(ServerConfig, ClientConfig)> {
+    let chain: Vec<_> =
+        CertificateDer::pem_slice_iter(certificate.as_bytes()).collect::<Result<_, _>>()?;
     let key =
         PrivateKeyDer::from_pem_slice(key.as_bytes()).ok().context("there is no private key")?;
     let mut tls = rustls::ServerConfig::builder_with_provider(cryptography())
         .with_protocol_versions(&[&version::TLS13])?
-        .with_no_client_auth()
-        .with_single_cert(chain, key)?;
-    tls.alpn_protocols = vec![ALPN.into()];
+        .with_client_cert_verifier(trunk::AnyCertificate::new())
+        .with_single_cert(chain.clone(), key.clone_key())?;
+    tls.alpn_protocols = vec![ALPN.into(), trunk::ALPN.into()];
     let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
     config.transport_config(transport());
-    Ok(config)
+    Ok((config, trunk::dialling(chain, key)?))
 }

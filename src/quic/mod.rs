@@ -17,7 +17,7 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 use mcx_control::SessionId;
 use mcx_dataplane::LegId;
-use quinn::{Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
+use quinn::{ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
 use socket2::{Domain, Socket, Type};
 use tokio::sync::{Semaphore, mpsc};
 
@@ -29,6 +29,7 @@ pub(crate) use self::settings::Quic;
 use crate::api::Services;
 use crate::settings::Settings;
 use crate::state_dir::StateDir;
+use crate::trunk::{self, Exchange, Gateway};
 
 /// A packet from a worker, and the legs that get it.
 pub(crate) type Delivery = (Bytes, Vec<LegId>);
@@ -44,6 +45,8 @@ const FAREWELL: Duration = Duration::from_millis(300);
 pub(crate) struct Listener {
     socket: UdpSocket,
     server: ServerConfig,
+    dialling: ClientConfig,
+    gateway: Option<Gateway>,
     endpoint: EndpointConfig,
     /// The address that clients are given.
     pub(crate) advertised: SocketAddr,
@@ -53,6 +56,7 @@ pub(crate) struct Listener {
 /// The serving thread.
 pub(crate) struct Server {
     endpoint: Endpoint,
+    exchange: Arc<Exchange>,
     thread: JoinHandle<()>,
 }
 
@@ -72,8 +76,10 @@ impl Listener {
         if let Some(ip) = public.filter(|_| !address.ip().is_loopback()) {
             advertised.set_ip(*ip);
         }
-        let Identity { certificate, server, endpoint } = identity::load(state, &settings.domain)?;
-        Ok(Self { socket, server, endpoint, advertised, certificate })
+        let Identity { certificate, server, dialling, endpoint } =
+            identity::load(state, &settings.domain)?;
+        let gateway = settings.quic.gateway.clone();
+        Ok(Self { socket, server, dialling, gateway, endpoint, advertised, certificate })
     }
 
     /// Requests are handled on the runtime that this is called from.
@@ -83,7 +89,6 @@ impl Listener {
         router: axum::Router,
         mut deliveries: mpsc::Receiver<Delivery>,
     ) -> Result<Server> {
-        let door = Arc::new(Door { services, router, api: tokio::runtime::Handle::current() });
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let endpoint = {
             let _within = runtime.enter();
@@ -97,6 +102,10 @@ impl Listener {
                 return Err(error);
             }
         };
+        let exchange = Exchange::new(endpoint.clone(), self.dialling);
+        runtime.spawn(trunk::keep(services.clone(), exchange.clone(), self.gateway));
+        let api = tokio::runtime::Handle::current();
+        let door = Arc::new(Door { services, router, api, exchange: exchange.clone() });
         let (accepting, services) = (endpoint.clone(), door.services.clone());
         runtime.spawn(async move {
             while let Some((packet, legs)) = deliveries.recv().await {
@@ -104,7 +113,11 @@ impl Listener {
             }
         });
         let run = move || runtime.block_on(accept(accepting, door));
-        Ok(Server { endpoint, thread: std::thread::Builder::new().name("quic".into()).spawn(run)? })
+        Ok(Server {
+            endpoint,
+            exchange,
+            thread: std::thread::Builder::new().name("quic".into()).spawn(run)?,
+        })
     }
 }
 
@@ -129,6 +142,7 @@ impl Server {
     pub(crate) fn reload(&self, state: &StateDir, domain: &mcx_control::Domain) -> Result<String> {
         let identity = identity::load(state, domain)?;
         self.endpoint.set_server_config(Some(identity.server));
+        self.exchange.dial_with(identity.dialling);
         Ok(identity.certificate)
     }
 

@@ -20,7 +20,7 @@ const REQUESTS: u32 = 32;
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT_MS: u32 = 20_000;
 /// Room for a video key frame. Past it the oldest go: late media is of no use.
-const DATAGRAM_QUEUE: usize = 256 << 10;
+pub(crate) const DATAGRAM_QUEUE: usize = 256 << 10;
 
 /// Why a connection was closed: its application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

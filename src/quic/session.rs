@@ -8,6 +8,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use mcx_control::{Actor, Code, Refusal, Reply, Request, SessionId, UserId};
+use quinn::crypto::rustls::HandshakeData;
 use quinn::{Connection, Incoming, ReadToEndError, RecvStream, SendStream};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
@@ -17,6 +18,7 @@ use tower::ServiceExt;
 use super::protocol::{Call, Close, Hello, Return, Welcome, line};
 use crate::api::{Problem, Services};
 use crate::secret::Secret;
+use crate::trunk;
 
 /// The time for the handshake and the hello, and for the rest of a request once it has begun.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -28,6 +30,7 @@ pub(super) struct Door {
     pub(super) router: axum::Router,
     /// Where requests are handled.
     pub(super) api: tokio::runtime::Handle,
+    pub(super) exchange: Arc<trunk::Exchange>,
 }
 
 /// A client gives up when it is told that its secret is no good, so overload must not say that.
@@ -45,6 +48,10 @@ impl Door {
         place: OwnedSemaphorePermit,
     ) {
         let Ok(Ok(connection)) = timeout(PATIENCE, incoming).await else { return };
+        let shaken = connection.handshake_data().and_then(|it| it.downcast::<HandshakeData>().ok());
+        if shaken.is_some_and(|it| it.protocol.as_deref() == Some(trunk::ALPN)) {
+            return self.exchange.answer(connection).await;
+        }
         let (user, stream) = match self.greet(session, &connection).await {
             Ok(greeted) => greeted,
             Err(refusal) => return turn_away(&connection, &refusal, Close::Unauthenticated),

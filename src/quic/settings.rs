@@ -8,6 +8,7 @@ use serde::Deserialize;
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Quic {
     listen: Option<SocketAddr>,
+    pub(crate) gateway: Option<crate::trunk::Gateway>,
 }
 
 impl Quic {

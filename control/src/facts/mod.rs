@@ -16,13 +16,13 @@ use mcx_dataplane::{LegId, Urgency};
 pub(crate) use self::queries::URGENT;
 pub(crate) use self::table::{Index, Keys, Relation, Table, all_keys};
 use crate::ids::{
-    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId, SessionId,
-    Ticket, Timestamp, Tmgi, UserId,
+    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId,
+    SessionId, Ticket, Timestamp, Tmgi, UserId,
 };
 use crate::model::{
     Alert, AlertArea, Alias, Bearer, BearerKeys, Coverage, Credential, Digest, Disposition, Grant,
-    Group, Leg, Link, LocalSettings, Member, Message, Negotiation, Origin, Partner, Pass, Ports, Position, PrivateCall, Regroup,
-    Services, Target, User,
+    Group, Leg, Link, LocalSettings, Member, Message, Negotiation, Origin, Partner, Pass, Ports,
+    Position, PrivateCall, Regroup, Services, Target, User,
 };
 use crate::partners::{Errand, Heard, Topic, Trunk};
 
@@ -302,9 +302,13 @@ impl Indexes {
             Record::Trunk(partner, Some(it)) if it.beat < Timestamp(u64::MAX) => {
                 self.mark_due((it.beat, Due::Beat(partner.clone())), present)
             }
-            Record::Errand(ticket, Some(it)) => self.mark_due((it.until, Due::Errand(*ticket)), present),
+            Record::Errand(ticket, Some(it)) => {
+                self.mark_due((it.until, Due::Errand(*ticket)), present)
+            }
             Record::GuestCall(id, Some(theirs)) => self.guest_calls.mark(theirs, id, present),
-            Record::Pass(user, Some(it)) if present => drop(self.passes.insert(it.digest, user.clone())),
+            Record::Pass(user, Some(it)) if present => {
+                drop(self.passes.insert(it.digest, user.clone()))
+            }
             Record::Pass(_, Some(it)) => drop(self.passes.remove(&it.digest)),
             Record::Session(id, Some((user, _))) => self.sessions.mark(user, id, present),
             Record::Bearer(tmgi, Some(it)) => {

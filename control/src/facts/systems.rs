@@ -46,7 +46,11 @@ impl Facts {
     }
 
     /// A group's members of another domain than its own.
-    pub(crate) fn members_from<'a>(&'a self, group: &GroupId, domain: &Domain) -> impl Iterator<Item = &'a UserId> + use<'a> {
+    pub(crate) fn members_from<'a>(
+        &'a self,
+        group: &GroupId,
+        domain: &Domain,
+    ) -> impl Iterator<Item = &'a UserId> + use<'a> {
         self.index.outsiders.of(&(group.clone(), domain.clone()))
     }
 

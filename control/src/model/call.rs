@@ -51,7 +51,10 @@ pub(crate) enum Link {
     },
     Session(SessionId),
     /// To a partner system, which hosts the call if this one `follows`.
-    Trunk { channel: Channel, follows: bool },
+    Trunk {
+        channel: Channel,
+        follows: bool,
+    },
 }
 
 /// A source of packets, which at most one leg may have.
@@ -290,6 +293,9 @@ documents! {
         /// All who do.
         #[serde(default)]
         pub talkers: Vec<UserId>,
+        /// Who waits for the floor, the best first. In a partner's call, only our own users.
+        #[serde(default)]
+        pub queue: Vec<UserId>,
         /// Its condition, or its talker's urgency if that is greater.
         #[schema(value_type = String)]
         pub urgency: Urgency,

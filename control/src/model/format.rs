@@ -107,7 +107,7 @@ impl Format {
     }
 
     /// 0 if it is not known.
-    pub(crate) fn rate(&self) -> u32 {
+    pub fn rate(&self) -> u32 {
         let known = [
             (&[AMR_WB, "EVS"][..], 16_000),
             (&["AMR", "PCMU", "PCMA", "G722", "G729", "GSM"], 8000),

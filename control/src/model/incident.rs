@@ -82,7 +82,11 @@ impl Regroup {
     pub(crate) fn check(&self) -> Result {
         let Self { id, groups, users, .. } = self;
         require!(groups.is_empty() != users.is_empty(), Invalid, "name either `groups` or `users`");
-        require!(groups.len() <= MOST_GROUPS, Invalid, "a regroup has at most {MOST_GROUPS} groups");
+        require!(
+            groups.len() <= MOST_GROUPS,
+            Invalid,
+            "a regroup has at most {MOST_GROUPS} groups"
+        );
         require!(users.len() <= MOST_USERS, Invalid, "a regroup has at most {MOST_USERS} users");
         require!(!groups.contains(id), Conflict, "{id} cannot be part of itself");
         Ok(())

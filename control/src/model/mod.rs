@@ -36,7 +36,8 @@ pub use listing::{Fleet, FleetChange, FleetOptions, FleetReport, Page, Paging, S
 pub use message::{Disposition, Message, Receipt};
 pub(crate) use partner::Pass;
 pub use partner::{
-    ClientAccess, LocalSettings, Migration, MigrationRequest, MigrationState, Partner, Right, TrunkState,
+    ClientAccess, LocalSettings, Migration, MigrationRequest, MigrationState, Partner, Right,
+    TrunkState,
 };
 pub use private_call::{Answer, AnswerMode, CallState, PrivateCall, PrivateCallSetup};
 pub use user::{Activation, Alias, Credential, Digest, Permission, Presentation, User};

@@ -13,19 +13,29 @@ const MOST_GUEST_CALLS: usize = 256;
 
 impl Transaction<'_> {
     /// Whom a call reaches, and whether it rings there. An alias is resolved by its own system.
-    pub(crate) fn reach(&mut self, caller: &UserId, setup: &PrivateCallSetup) -> Result<(UserId, bool)> {
+    pub(crate) fn reach(
+        &mut self,
+        caller: &UserId,
+        setup: &PrivateCallSetup,
+    ) -> Result<(UserId, bool)> {
         let owner = setup.alias.as_ref().and_then(|alias| self.facts.partner_called(alias.host()));
         let home = setup.callee.as_ref().and_then(|user| self.facts.system_of(user));
         let Some(partner) = owner.or(home).cloned() else { return self.resolve(caller, setup) };
         let question = PrivateCallSetup { caller: Some(caller.clone()), ..setup.clone() };
         let verdict = self.consult(&partner, Item::Resolve(question.into()))?;
-        let (callee, rings) = verdict.ok_or_else(|| refusal!(NotFound, "{partner} named nobody"))?;
+        let (callee, rings) =
+            verdict.ok_or_else(|| refusal!(NotFound, "{partner} named nobody"))?;
         self.require_served_by(&partner, &callee)?;
         Ok((callee, rings))
     }
 
-    pub(super) fn resolve_for(&mut self, partner: &Domain, setup: &PrivateCallSetup) -> Result<(UserId, bool)> {
-        let caller = setup.caller.as_ref().ok_or_else(|| refusal!(Invalid, "`caller` is missing"))?;
+    pub(super) fn resolve_for(
+        &mut self,
+        partner: &Domain,
+        setup: &PrivateCallSetup,
+    ) -> Result<(UserId, bool)> {
+        let caller =
+            setup.caller.as_ref().ok_or_else(|| refusal!(Invalid, "`caller` is missing"))?;
         self.require_served_by(partner, caller)?;
         let (callee, rings) = self.resolve(caller, setup)?;
         self.require_callable(partner, [caller, &callee])?;
@@ -49,7 +59,12 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    pub(super) fn receive_call(&mut self, partner: &Domain, theirs: PrivateCallId, call: &PrivateCall) -> Result {
+    pub(super) fn receive_call(
+        &mut self,
+        partner: &Domain,
+        theirs: PrivateCallId,
+        call: &PrivateCall,
+    ) -> Result {
         let known = self.facts.guest_call(partner, theirs);
         if let Some(own) = known.and_then(|id| self.facts.private_calls.get(&id)).cloned() {
             if (own.state, call.state) == (CallState::Ringing, CallState::Answered) {
@@ -69,7 +84,11 @@ impl Transaction<'_> {
     }
 
     pub(super) fn receive_answer(&mut self, partner: &Domain, id: PrivateCallId) -> Result {
-        require!(self.facts.told.has(partner, &Topic::Call(id)), NotFound, "there is no private call {id}");
+        require!(
+            self.facts.told.has(partner, &Topic::Call(id)),
+            NotFound,
+            "there is no private call {id}"
+        );
         let call = self.get_private_call(&id)?;
         if call.state == CallState::Ringing {
             self.require_served_by(partner, &call.callee)?;

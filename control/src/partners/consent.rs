@@ -52,15 +52,22 @@ impl Transaction<'_> {
     pub(crate) fn consult(&mut self, partner: &Domain, question: Item) -> Verdict {
         let is_it = |it: &&(Domain, Item, _)| it.0 == *partner && it.1 == question;
         if let Some((_, errand)) = &self.partners.resumed {
-            let changed = || refusal!(Conflict, "things changed while {partner} was asked; try again");
+            let changed =
+                || refusal!(Conflict, "things changed while {partner} was asked; try again");
             let (_, _, verdict) = errand.questions.iter().find(is_it).ok_or_else(changed)?;
-            return verdict.clone().unwrap_or_else(|| Err(unreachable(partner, "it does not answer")));
+            return verdict
+                .clone()
+                .unwrap_or_else(|| Err(unreachable(partner, "it does not answer")));
         }
         if !self.facts.is_up(partner) {
             let why = self.facts.outages.get(partner);
             return Err(unreachable(partner, why.map_or("it has not connected", |it| it)));
         }
-        require!(self.facts.errands.len() < MOST_ERRANDS, Unavailable, "too many requests wait for partners");
+        require!(
+            self.facts.errands.len() < MOST_ERRANDS,
+            Unavailable,
+            "too many requests wait for partners"
+        );
         self.partners.questions.push((partner.clone(), question, None));
         Ok(None)
     }
@@ -97,7 +104,8 @@ impl Transaction<'_> {
             self.send(&partner, verdicts);
         }
         // Nothing that has to do with an emergency or a key press waits for an echo.
-        let is_pressing = matches!(reply, Err(_) | Ok(Reply::Alert(_) | Reply::Condition(_) | Reply::Leg(_)));
+        let is_pressing =
+            matches!(reply, Err(_) | Ok(Reply::Alert(_) | Reply::Condition(_) | Reply::Leg(_)));
         let waits = may_wait && !is_pressing && !self.partners.outbox.is_empty();
         let ticket = waits.then(|| Ticket(self.next_serial()));
         let waiting = self.dispatch(ticket);
@@ -142,7 +150,8 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn expire_errand(&mut self, ticket: Ticket) {
-        let waiting = self.facts.errands.get(&ticket).map(|it| it.waiting.clone()).unwrap_or_default();
+        let waiting =
+            self.facts.errands.get(&ticket).map(|it| it.waiting.clone()).unwrap_or_default();
         waiting.iter().for_each(|partner| self.hear_verdicts(partner, ticket, &[]));
         if waiting.is_empty() {
             self.close_errand(ticket);

@@ -22,23 +22,47 @@ impl Transaction<'_> {
         );
         let access = wanted.access.iter().map(|it| (Some(it.address), &it.certificate));
         for (address, certificate) in access.chain([(wanted.address, &wanted.certificate)]) {
-            require!(certificate.len() <= LONGEST_CERTIFICATE, Invalid, "`certificate` is longer than {LONGEST_CERTIFICATE} bytes");
-            require!(self.network.is_certificate(certificate), Invalid, "`certificate` is no certificate in PEM");
+            require!(
+                certificate.len() <= LONGEST_CERTIFICATE,
+                Invalid,
+                "`certificate` is longer than {LONGEST_CERTIFICATE} bytes"
+            );
+            require!(
+                self.network.is_certificate(certificate),
+                Invalid,
+                "`certificate` is no certificate in PEM"
+            );
             if let Some(at) = address {
-                let is_host = !at.ip().is_unspecified() && !at.ip().is_multicast() && at.port() != 0;
+                let is_host =
+                    !at.ip().is_unspecified() && !at.ip().is_multicast() && at.port() != 0;
                 require!(is_host, BadAddress, "{at} is not the address of a host");
             }
         }
         let before = self.facts.partners.get(domain).cloned();
         if before.is_none() {
-            require!(self.facts.partners.len() < MOST_PARTNERS, Conflict, "there may be at most {MOST_PARTNERS} partners");
-            let mut ids = self.facts.groups.iter().map(|it| it.0).chain(self.facts.regroups.iter().map(|it| it.0));
+            require!(
+                self.facts.partners.len() < MOST_PARTNERS,
+                Conflict,
+                "there may be at most {MOST_PARTNERS} partners"
+            );
+            let mut ids = self
+                .facts
+                .groups
+                .iter()
+                .map(|it| it.0)
+                .chain(self.facts.regroups.iter().map(|it| it.0));
             if let Some(id) = ids.find(|id| id.is_of(domain)) {
-                return Err(refusal!(InUse, "{id} is a group of this system, and would be the partner's"));
+                return Err(refusal!(
+                    InUse,
+                    "{id} is a group of this system, and would be the partner's"
+                ));
             }
             let mut users = self.facts.users.iter().map(|it| it.0).filter(|it| it.is_of(domain));
             if let Some(user) = users.find(|it| self.facts.index.user_legs.count(it) > 0) {
-                return Err(refusal!(InUse, "{user} is in a call here, and would be the partner's"));
+                return Err(refusal!(
+                    InUse,
+                    "{user} is in a call here, and would be the partner's"
+                ));
             }
         }
         let partner = Partner { domain: None, state: None, reason: None, ..wanted.clone() };
@@ -62,11 +86,15 @@ impl Transaction<'_> {
         for id in Vec::from_iter(self.facts.regroups.iter().map(|it| it.0.clone())) {
             self.take_out_of_regroup(&id, |it| it.is_of(domain), Some(domain));
         }
-        for user in Vec::from_iter(self.facts.migrations.iter().filter(|it| it.1.0 == *domain).map(|it| it.0.clone())) {
+        for user in Vec::from_iter(
+            self.facts.migrations.iter().filter(|it| it.1.0 == *domain).map(|it| it.0.clone()),
+        ) {
             self.stop_migration(&user);
         }
         let calls = self.facts.private_calls.iter();
-        let calls = calls.filter(|it| it.1.parties().iter().any(|user| self.facts.system_of(user) == Some(domain)));
+        let calls = calls.filter(|it| {
+            it.1.parties().iter().any(|user| self.facts.system_of(user) == Some(domain))
+        });
         for id in Vec::from_iter(calls.map(|it| *it.0)) {
             self.end_private_call(id, crate::Cause::Removed);
         }
@@ -88,6 +116,11 @@ impl Transaction<'_> {
     }
 
     pub(crate) fn list_partners(&mut self, paging: &Paging) -> Result<Page<Partner>> {
-        paging.page(self.facts.partners.range(paging.range()?).map(|(id, it)| (id, [self.partner_view(id, it)])))
+        paging.page(
+            self.facts
+                .partners
+                .range(paging.range()?)
+                .map(|(id, it)| (id, [self.partner_view(id, it)])),
+        )
     }
 }

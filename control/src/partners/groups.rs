@@ -13,7 +13,9 @@ use crate::transaction::Transaction;
 
 impl Transaction<'_> {
     pub(crate) fn require_own_group(&self, id: &GroupId) -> Result {
-        let refusal = |host| refusal!(Conflict, "{id} is configured at {host}; here it has only local settings");
+        let refusal = |host| {
+            refusal!(Conflict, "{id} is configured at {host}; here it has only local settings")
+        };
         self.facts.host_of(id).map_or(Ok(()), |host| Err(refusal(host)))
     }
 
@@ -28,7 +30,12 @@ impl Transaction<'_> {
         Ok(Arc::new(group))
     }
 
-    pub(super) fn receive_group(&mut self, partner: &Domain, id: &GroupId, group: &Group) -> Result {
+    pub(super) fn receive_group(
+        &mut self,
+        partner: &Domain,
+        id: &GroupId,
+        group: &Group,
+    ) -> Result {
         let group = self.accepted(partner, id, group)?;
         if self.facts.regroups.has(id) {
             self.withdraw_heard(partner, &Topic::Regroup(id.clone()));
@@ -40,7 +47,8 @@ impl Transaction<'_> {
 
     fn apply_local_settings(&mut self, id: &GroupId) {
         let local = self.facts.local_settings.get(id).cloned().unwrap_or_default();
-        if let Some(received) = self.facts.received.get(id).filter(|_| !self.facts.regroups.has(id)) {
+        if let Some(received) = self.facts.received.get(id).filter(|_| !self.facts.regroups.has(id))
+        {
             let members = self.facts.members.rows.list(id);
             if self.configure(id, local.applied_to(received), &members) {
                 members.iter().for_each(|user| self.affiliate_automatically(id, user));
@@ -48,7 +56,13 @@ impl Transaction<'_> {
         }
     }
 
-    pub(super) fn receive_member(&mut self, partner: &Domain, group: &GroupId, user: &UserId, member: &Member) -> Result {
+    pub(super) fn receive_member(
+        &mut self,
+        partner: &Domain,
+        group: &GroupId,
+        user: &UserId,
+        member: &Member,
+    ) -> Result {
         require!(group.is_of(partner), NotPermitted, "{partner} may not speak for {group}");
         require!(user.is_of(&self.config.domain), Invalid, "{user} is not of this system");
         self.facts.group(group)?;
@@ -66,7 +80,11 @@ impl Transaction<'_> {
         self.set(Record::Received(id.clone(), None));
     }
 
-    pub(crate) fn put_local_settings(&mut self, id: &GroupId, local: &LocalSettings) -> Result<LocalSettings> {
+    pub(crate) fn put_local_settings(
+        &mut self,
+        id: &GroupId,
+        local: &LocalSettings,
+    ) -> Result<LocalSettings> {
         self.require(Permission::ManageGroups)?;
         require!(self.facts.host_of(id).is_some(), Invalid, "{id} is no partner's group");
         check_text("alias", local.alias.as_deref())?;
@@ -95,17 +113,31 @@ impl Transaction<'_> {
         let homes = regroup.users.iter().filter_map(|it| self.facts.system_of(it));
         let (id, ours) = (&regroup.id, &self.config.domain);
         for partner in BTreeSet::from_iter(hosts.chain(homes).cloned()) {
-            require!(id.is_of(ours), Invalid, "a regroup across systems needs an ID of the domain {ours}");
+            require!(
+                id.is_of(ours),
+                Invalid,
+                "a regroup across systems needs an ID of the domain {ours}"
+            );
             let value = self.regroup_for(&partner, regroup);
-            let value = value.ok_or_else(|| refusal!(UnknownGroup, "there is no group {}", regroup.template))?;
+            let value = value
+                .ok_or_else(|| refusal!(UnknownGroup, "there is no group {}", regroup.template))?;
             self.ask_consent(&partner, Topic::Regroup(id.clone()), value)?;
         }
         Ok(())
     }
 
-    pub(super) fn receive_regroup(&mut self, partner: &Domain, regroup: &Regroup, rules: &Group) -> Result {
+    pub(super) fn receive_regroup(
+        &mut self,
+        partner: &Domain,
+        regroup: &Regroup,
+        rules: &Group,
+    ) -> Result {
         let (id, rules) = (&regroup.id, self.accepted(partner, &regroup.id, rules)?);
-        require!(regroup.template.is_of(partner), NotPermitted, "the template must be a group of {partner}");
+        require!(
+            regroup.template.is_of(partner),
+            NotPermitted,
+            "the template must be a group of {partner}"
+        );
         regroup.check()?;
         let ours = Vec::from_iter(regroup.groups.iter().filter(|it| !it.is_of(partner)));
         if !ours.is_empty() || !regroup.users.is_empty() {
@@ -122,7 +154,11 @@ impl Transaction<'_> {
             }
         }
         for part in ours {
-            require!(part.is_of(&self.config.domain), NotPermitted, "{partner} may not speak for {part}");
+            require!(
+                part.is_of(&self.config.domain),
+                NotPermitted,
+                "{partner} may not speak for {part}"
+            );
             if self.facts.merged(part) != id {
                 self.check_constituent(part)?;
             }
@@ -136,8 +172,15 @@ impl Transaction<'_> {
     }
 
     /// Takes out some groups, and the users that a partner serves. An empty regroup ends.
-    pub(super) fn take_out_of_regroup(&mut self, id: &GroupId, leaves: impl Fn(&GroupId) -> bool, users_of: Option<&Domain>) {
-        let Some(mut regroup) = self.facts.regroups.get(id).map(|it| Regroup::clone(it)) else { return };
+    pub(super) fn take_out_of_regroup(
+        &mut self,
+        id: &GroupId,
+        leaves: impl Fn(&GroupId) -> bool,
+        users_of: Option<&Domain>,
+    ) {
+        let Some(mut regroup) = self.facts.regroups.get(id).map(|it| Regroup::clone(it)) else {
+            return;
+        };
         regroup.groups.retain(|it| !leaves(it));
         regroup.users.retain(|it| users_of.is_none() || self.facts.system_of(it) != users_of);
         match regroup.groups.is_empty() && regroup.users.is_empty() {
@@ -151,8 +194,15 @@ impl Transaction<'_> {
         let (id, before) = (&regroup.id, self.facts.regroups.get(&regroup.id).cloned());
         let were_in = before.as_ref().map(|_| self.facts.audience(id)).unwrap_or_default();
         if self.set(Record::Regroup(id.clone(), Some(Arc::new(regroup.clone())))) {
-            let to = if regroup.users.is_empty() { self.facts.audience(id) } else { regroup.users.clone() };
-            for user in were_in.iter().filter(|it| regroup.users.is_empty() && to.binary_search(it).is_err()) {
+            let to = if regroup.users.is_empty() {
+                self.facts.audience(id)
+            } else {
+                regroup.users.clone()
+            };
+            for user in were_in
+                .iter()
+                .filter(|it| regroup.users.is_empty() && to.binary_search(it).is_err())
+            {
                 self.tell_user(user, Event::RegroupLeft { id: id.clone(), user: user.clone() });
             }
             // The groups now share a call, and so each other's emergencies.

@@ -20,21 +20,26 @@ impl Transaction<'_> {
     pub(super) fn hear_fact(&mut self, partner: &Domain, topic: &Topic, value: &Value) {
         let heard = self.facts.heard.get(partner, topic);
         // Nobody who is in an emergency is turned away.
-        let is_spared = matches!(topic, Topic::Affiliation(_, user, _) if self.facts.alerts.has(user));
+        let is_spared =
+            matches!(topic, Topic::Affiliation(_, user, _) if self.facts.alerts.has(user));
         if heard.is_some_and(|it| it.dropped && it.mark == value.mark()) && !is_spared {
             self.set(Record::Unconfirmed((partner.clone(), topic.clone()), None));
             self.send(partner, Item::Drop(topic.clone()));
         } else if self.adopt(partner, topic, value).is_err() {
             self.withdraw_heard(partner, topic);
             // An emergency that cannot be shown here goes on where it is.
-            if matches!(topic, Topic::Regroup(_) | Topic::Visit(_) | Topic::Affiliation(..) | Topic::Call(_)) {
+            if matches!(
+                topic,
+                Topic::Regroup(_) | Topic::Visit(_) | Topic::Affiliation(..) | Topic::Call(_)
+            ) {
                 self.send(partner, Item::Drop(topic.clone()));
             }
         }
     }
 
     pub(super) fn adopt(&mut self, partner: &Domain, topic: &Topic, value: &Value) -> Result {
-        let room = self.facts.heard.rows.count(partner) < MOST_HEARD || self.facts.heard.has(partner, topic);
+        let room = self.facts.heard.rows.count(partner) < MOST_HEARD
+            || self.facts.heard.has(partner, topic);
         require!(room, NoCapacity, "a partner may share at most {MOST_HEARD} facts");
         let start = self.savepoint();
         self.make_true(partner, topic, value).inspect_err(|_| self.roll_back_to(start))?;
@@ -47,7 +52,9 @@ impl Transaction<'_> {
     fn make_true(&mut self, partner: &Domain, topic: &Topic, value: &Value) -> Result {
         match (topic, value) {
             (Topic::Group(id), Value::Group(group)) => self.receive_group(partner, id, group),
-            (Topic::Member(group, user), Value::Member(member)) => self.receive_member(partner, group, user, member),
+            (Topic::Member(group, user), Value::Member(member)) => {
+                self.receive_member(partner, group, user, member)
+            }
             (Topic::Regroup(id), Value::Regroup(regroup, rules)) if *id == regroup.id => {
                 self.receive_regroup(partner, regroup, rules)
             }
@@ -65,16 +72,26 @@ impl Transaction<'_> {
             (Topic::Affiliation(group, user, service), Value::Yes) => {
                 self.facts.allows(partner, Right::Affiliation)?;
                 self.require_served_by(partner, user)?;
-                require!(group.is_of(&self.config.domain), NotPermitted, "{group} is not hosted here");
+                require!(
+                    group.is_of(&self.config.domain),
+                    NotPermitted,
+                    "{group} is not hosted here"
+                );
                 self.facts.group(group)?;
                 self.check_standing(group, user, *service)?;
                 self.set_affiliation(group, user, *service, true, Cause::Requested);
                 Ok(())
             }
-            (Topic::Condition(group, urgency, user), Value::Since(at)) if *urgency > Urgency::Normal => {
+            (Topic::Condition(group, urgency, user), Value::Since(at))
+                if *urgency > Urgency::Normal =>
+            {
                 self.require_witness(partner, topic, group, user)?;
                 if self.set_plight(group, *urgency, user, *at) {
-                    self.effects.audit.push(Audit::of(partner, "set-condition", [group.as_str(), user.as_str()]));
+                    self.effects.audit.push(Audit::of(
+                        partner,
+                        "set-condition",
+                        [group.as_str(), user.as_str()],
+                    ));
                 }
                 Ok(())
             }
@@ -96,16 +113,26 @@ impl Transaction<'_> {
     }
 
     /// A partner tells what its users do in our groups, and what third parties do in its own.
-    fn require_witness(&mut self, partner: &Domain, topic: &Topic, group: &GroupId, user: &UserId) -> Result {
-        let others = Vec::from_iter(self.facts.heard.columns.of(topic).filter(|it| *it != partner).cloned());
+    fn require_witness(
+        &mut self,
+        partner: &Domain,
+        topic: &Topic,
+        group: &GroupId,
+        user: &UserId,
+    ) -> Result {
+        let others =
+            Vec::from_iter(self.facts.heard.columns.of(topic).filter(|it| *it != partner).cloned());
         if self.facts.system_of(user) == Some(partner) {
             let belongs = self.facts.is_member(group, user) || self.facts.heard.has(partner, topic);
             if !self.has_a_part(partner, group) {
                 require!(belongs, NotMember, "{user} is no member of {group}");
-                let right = if self.facts.regroups.has(group) { None } else { Some(Right::Affiliation) };
+                let right =
+                    if self.facts.regroups.has(group) { None } else { Some(Right::Affiliation) };
                 right.map_or(Ok(()), |right| self.facts.allows(partner, right))?;
             }
-            others.into_iter().for_each(|it| _ = self.set(Record::Heard((it, topic.clone()), None)));
+            others
+                .into_iter()
+                .for_each(|it| _ = self.set(Record::Heard((it, topic.clone()), None)));
             return Ok(());
         }
         let is_third = !user.is_of(&self.config.domain) && !self.facts.serves(user);
@@ -123,7 +150,11 @@ impl Transaction<'_> {
         }
         if self.set(Record::Alert(user.clone(), Some(Arc::new(alert.clone())))) {
             self.tell(self.facts.audience(&alert.group), Event::Alert(self.alert_view(&alert)));
-            self.effects.audit.push(Audit::of(partner, "raise-alert", [user.as_str(), alert.group.as_str()]));
+            self.effects.audit.push(Audit::of(
+                partner,
+                "raise-alert",
+                [user.as_str(), alert.group.as_str()],
+            ));
         }
         Ok(())
     }
@@ -161,10 +192,16 @@ impl Transaction<'_> {
                 self.end_alert(user);
                 self.effects.audit.push(Audit::of(partner, "cancel-alert", [user.as_str()]));
             }
-            Topic::Affiliation(group, user, service) => self.set_affiliation(group, user, *service, false, cause),
+            Topic::Affiliation(group, user, service) => {
+                self.set_affiliation(group, user, *service, false, cause)
+            }
             Topic::Condition(group, urgency, user) => {
                 self.withdraw(&(group.clone(), *urgency), std::slice::from_ref(user));
-                self.effects.audit.push(Audit::of(partner, "cancel-condition", [group.as_str(), user.as_str()]));
+                self.effects.audit.push(Audit::of(
+                    partner,
+                    "cancel-condition",
+                    [group.as_str(), user.as_str()],
+                ));
             }
             _ => {}
         }
@@ -172,7 +209,8 @@ impl Transaction<'_> {
 
     /// A partner ends a fact of ours that it was told.
     pub(super) fn hear_drop(&mut self, partner: &Domain, topic: &Topic) {
-        let hosts = |group: &GroupId| group.is_of(partner) || self.facts.merged(group).is_of(partner);
+        let hosts =
+            |group: &GroupId| group.is_of(partner) || self.facts.merged(group).is_of(partner);
         let may = match topic {
             Topic::Alert(user) => self.facts.alerts.get(user).is_some_and(|it| hosts(&it.group)),
             Topic::Condition(group, ..) => hosts(group),
@@ -184,7 +222,9 @@ impl Transaction<'_> {
         self.send(partner, Item::Set(topic.clone(), None));
         self.partners.dirty.insert(topic.clone());
         match topic {
-            Topic::Regroup(id) => self.take_out_of_regroup(id, |it| it.is_of(partner), Some(partner)),
+            Topic::Regroup(id) => {
+                self.take_out_of_regroup(id, |it| it.is_of(partner), Some(partner))
+            }
             Topic::Visit(user) => self.stop_migration(user),
             Topic::Call(id) => self.end_private_call(*id, Cause::Remote),
             _ => self.end_fact(partner, topic, Cause::Remote),
@@ -195,6 +235,8 @@ impl Transaction<'_> {
     /// user's, in a partner's group.
     pub(crate) fn may_end(&self, topic: &Topic, group: &GroupId) -> bool {
         let ours = &self.config.domain;
-        self.facts.heard.columns.count(topic) == 0 || group.is_of(ours) || self.facts.merged(group).is_of(ours)
+        self.facts.heard.columns.count(topic) == 0
+            || group.is_of(ours)
+            || self.facts.merged(group).is_of(ours)
     }
 }

@@ -15,14 +15,27 @@ use crate::transaction::Transaction;
 
 impl Transaction<'_> {
     /// Adds and ends trunk legs, for the calls that `topics` and `groups` have to do with.
-    pub(super) fn mend_trunk_legs(&mut self, topics: &BTreeSet<Topic>, mut groups: BTreeSet<GroupId>) {
+    pub(super) fn mend_trunk_legs(
+        &mut self,
+        topics: &BTreeSet<Topic>,
+        mut groups: BTreeSet<GroupId>,
+    ) {
         let (facts, mut targets) = (&*self.facts, BTreeSet::new());
         let changes = |it: &(Record, Record)| match it {
-            (Record::Trunk(_, was), Record::Trunk(_, is)) => was.is_some_and(|it| it.up) != is.is_some_and(|it| it.up),
+            (Record::Trunk(_, was), Record::Trunk(_, is)) => {
+                was.is_some_and(|it| it.up) != is.is_some_and(|it| it.up)
+            }
             _ => false,
         };
         if self.journal.iter().any(changes) {
-            groups.extend(facts.groups.iter().map(|it| it.0).chain(facts.regroups.iter().map(|it| it.0)).cloned());
+            groups.extend(
+                facts
+                    .groups
+                    .iter()
+                    .map(|it| it.0)
+                    .chain(facts.regroups.iter().map(|it| it.0))
+                    .cloned(),
+            );
             targets.extend(facts.private_calls.iter().map(|it| Target::Private(*it.0)));
         }
         for topic in topics {
@@ -35,16 +48,20 @@ impl Transaction<'_> {
         for group in groups.iter().flat_map(|group| [group, facts.merged(group)]) {
             targets.extend(Service::ALL.map(|service| Target::Group(group.clone(), service)));
         }
-        let partners = Vec::from_iter(facts.trunks.iter().filter(|it| it.1.up).map(|it| it.0.clone()));
+        let partners =
+            Vec::from_iter(facts.trunks.iter().filter(|it| it.1.up).map(|it| it.0.clone()));
         targets.into_iter().for_each(|target| self.mend(&target, &partners));
     }
 
     fn mend(&mut self, target: &Target, partners: &[Domain]) {
-        let wanted = |partner: &Domain| Some((UserId::of_trunk(partner), self.trunk_link(partner, target)?));
+        let wanted =
+            |partner: &Domain| Some((UserId::of_trunk(partner), self.trunk_link(partner, target)?));
         let mut missing = Vec::from_iter(partners.iter().filter_map(wanted));
         for id in self.facts.index.trunk_legs.list(target) {
             let leg = self.facts.legs.get(&id);
-            let is_it = |it: &mut (UserId, Link)| leg.is_some_and(|leg| (&leg.user, leg.link) == (&it.0, it.1));
+            let is_it = |it: &mut (UserId, Link)| {
+                leg.is_some_and(|leg| (&leg.user, leg.link) == (&it.0, it.1))
+            };
             if missing.extract_if(.., is_it).count() == 0 {
                 self.set(Record::Leg(id, None));
             }
@@ -66,7 +83,9 @@ impl Transaction<'_> {
                 (format!("{service} {group}"), group.is_of(partner))
             }
             Target::Private(id) => match facts.guest_calls.get(id) {
-                Some((host, theirs)) => (host == partner).then(|| (format!("call {host} {theirs}"), true))?,
+                Some((host, theirs)) => {
+                    (host == partner).then(|| (format!("call {host} {theirs}"), true))?
+                }
                 None => {
                     let parties = facts.private_calls.get(id)?.parties();
                     parties.iter().find(|user| facts.system_of(user) == Some(partner))?;
@@ -84,14 +103,21 @@ impl Transaction<'_> {
         let offers = |id| facts.configuration(id).is_ok_and(|it| it.services.contains(service));
         let is_known = |id: &GroupId| id.is_of(ours) || id.is_of(partner);
         let merged = facts.merged(group);
-        if !is_known(group) || !offers(group) || merged != group && is_known(merged) && offers(merged) {
+        if !is_known(group)
+            || !offers(group)
+            || merged != group && is_known(merged) && offers(merged)
+        {
             return false;
         }
         // The host has a leg for the other's groups and users, and so has the other for the host.
         let (hosts, regroup) = (group.is_of(ours), facts.regroups.get(group));
         let (guest, system) = if hosts { (partner, Some(partner)) } else { (ours, None) };
-        let is_in = |part: &GroupId, user| facts.system_of(user) == system && facts.affiliated(part, user).contains(service);
+        let is_in = |part: &GroupId, user| {
+            facts.system_of(user) == system && facts.affiliated(part, user).contains(service)
+        };
         regroup.is_some_and(|it| it.users.iter().any(|user| facts.system_of(user) == system))
-            || facts.parts(group).any(|part| part.is_of(guest) || facts.members_from(part, guest).any(|it| is_in(part, it)))
+            || facts.parts(group).any(|part| {
+                part.is_of(guest) || facts.members_from(part, guest).any(|it| is_in(part, it))
+            })
     }
 }

@@ -62,7 +62,9 @@ pub(crate) enum Value {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Item {
     /// Everything follows, up to `End`. With `reply`, the other side is to do the same.
-    Begin { reply: bool },
+    Begin {
+        reply: bool,
+    },
     End,
     /// A fact of the sender's, or its absence.
     Set(Topic, Option<Value>),
@@ -90,7 +92,9 @@ pub(crate) struct Heard {
 
 /// FNV-1a, which is the same in every release.
 pub(super) fn hash(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0xcbf2_9ce4_8422_2325, |sum, it| (sum ^ u64::from(*it)).wrapping_mul(0x100_0000_01b3))
+    bytes
+        .iter()
+        .fold(0xcbf2_9ce4_8422_2325, |sum, it| (sum ^ u64::from(*it)).wrapping_mul(0x100_0000_01b3))
 }
 
 impl Value {

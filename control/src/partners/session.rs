@@ -62,7 +62,10 @@ impl Transaction<'_> {
     pub(crate) fn trunk_lost(&mut self, partner: &Domain, reason: &str) -> Result {
         self.get_partner(partner)?;
         if self.facts.is_up(partner) {
-            self.tell(Vec::new(), Event::PartnerDown { domain: partner.clone(), reason: reason.into() });
+            self.tell(
+                Vec::new(),
+                Event::PartnerDown { domain: partner.clone(), reason: reason.into() },
+            );
         }
         self.set(Record::Trunk(partner.clone(), None));
         self.set(Record::Outage(partner.clone(), Some(reason.into())));
@@ -116,7 +119,9 @@ impl Transaction<'_> {
                 }
                 Item::Set(topic, None) => self.withdraw_heard(partner, topic),
                 Item::Set(topic, Some(value)) => self.hear_fact(partner, topic, value),
-                Item::Ask(topic, value) => verdicts.push(self.adopt(partner, topic, value).map(|()| None)),
+                Item::Ask(topic, value) => {
+                    verdicts.push(self.adopt(partner, topic, value).map(|()| None))
+                }
                 Item::Resolve(setup) => verdicts.push(self.resolve_for(partner, setup).map(Some)),
                 Item::Drop(topic) => self.hear_drop(partner, topic),
                 Item::Verdicts(ticket, verdicts) => self.hear_verdicts(partner, *ticket, verdicts),

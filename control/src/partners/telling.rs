@@ -11,7 +11,8 @@ use crate::transaction::Transaction;
 
 /// Without what is only the host's own business.
 fn exported(group: &Group) -> Box<Group> {
-    let broadcast = group.broadcast.as_ref().map(|it| Broadcast { subordinates: Vec::new(), ..*it });
+    let broadcast =
+        group.broadcast.as_ref().map(|it| Broadcast { subordinates: Vec::new(), ..*it });
     Box::new(Group { id: None, members: None, record: false, broadcast, ..group.clone() })
 }
 
@@ -41,10 +42,17 @@ impl Transaction<'_> {
     }
 
     /// `groups` are those whose circle of partners may have changed.
-    fn note_topics(&self, record: &Record, topics: &mut BTreeSet<Topic>, groups: &mut BTreeSet<GroupId>) {
+    fn note_topics(
+        &self,
+        record: &Record,
+        topics: &mut BTreeSet<Topic>,
+        groups: &mut BTreeSet<GroupId>,
+    ) {
         let is_across = |group: &GroupId, user: &UserId| group.host() != user.host();
         match record.clone() {
-            Record::Group(id, _) => groups.extend(self.facts.index.templates.list(&id).into_iter().chain([id])),
+            Record::Group(id, _) => {
+                groups.extend(self.facts.index.templates.list(&id).into_iter().chain([id]))
+            }
             Record::Member((group, user), _) if is_across(&group, &user) => {
                 groups.insert(group.clone());
                 topics.insert(Topic::Member(group, user));
@@ -55,14 +63,18 @@ impl Transaction<'_> {
                 groups.insert(id);
             }
             Record::Affiliation((group, user), _) if is_across(&group, &user) => {
-                topics.extend(Service::ALL.map(|it| Topic::Affiliation(group.clone(), user.clone(), it)));
+                topics.extend(
+                    Service::ALL.map(|it| Topic::Affiliation(group.clone(), user.clone(), it)),
+                );
             }
             Record::Alert(user, _) => {
                 let seen = self.facts.acknowledgements.rows.list(&user);
                 topics.extend(seen.into_iter().map(|by| Topic::Acknowledgement(user.clone(), by)));
                 topics.insert(Topic::Alert(user));
             }
-            Record::Acknowledgement((user, by), _) => _ = topics.insert(Topic::Acknowledgement(user, by)),
+            Record::Acknowledgement((user, by), _) => {
+                _ = topics.insert(Topic::Acknowledgement(user, by))
+            }
             Record::Condition(((group, urgency), user), _) => {
                 topics.insert(Topic::Condition(group, urgency, user));
             }
@@ -70,7 +82,9 @@ impl Transaction<'_> {
                 topics.insert(Topic::Call(id));
                 topics.extend(self.facts.guest_calls.get(&id).map(|it| Topic::Answer(it.1)));
             }
-            Record::GuestCall(_, Some((_, theirs))) => topics.extend([Topic::Call(theirs), Topic::Answer(theirs)]),
+            Record::GuestCall(_, Some((_, theirs))) => {
+                topics.extend([Topic::Call(theirs), Topic::Answer(theirs)])
+            }
             Record::Pass(user, _) => _ = topics.insert(Topic::Pass(user)),
             Record::Migration(user, _) => {
                 topics.extend(self.facts.index.private_calls.of(&user).map(|id| Topic::Call(*id)));
@@ -93,7 +107,9 @@ impl Transaction<'_> {
             }
             for urgency in URGENT {
                 let users = facts.conditions.rows.list(&(part.clone(), urgency));
-                topics.extend(users.into_iter().map(|user| Topic::Condition(part.clone(), urgency, user)));
+                topics.extend(
+                    users.into_iter().map(|user| Topic::Condition(part.clone(), urgency, user)),
+                );
             }
         }
     }
@@ -104,10 +120,15 @@ impl Transaction<'_> {
         let groups = facts.groups.iter().map(|it| it.0).chain(facts.regroups.iter().map(|it| it.0));
         for group in groups.filter(|group| self.shares(partner, group)) {
             self.note_goings_on(group, &mut topics);
-            topics.extend(facts.members_from(group, partner).map(|it| Topic::Member(group.clone(), it.clone())));
+            topics.extend(
+                facts
+                    .members_from(group, partner)
+                    .map(|it| Topic::Member(group.clone(), it.clone())),
+            );
             for user in facts.affiliations.rows.of(group).filter(|_| group.is_of(partner)) {
                 let services = facts.affiliated(group, user).iter();
-                topics.extend(services.map(|it| Topic::Affiliation(group.clone(), user.clone(), it)));
+                topics
+                    .extend(services.map(|it| Topic::Affiliation(group.clone(), user.clone(), it)));
             }
         }
         topics.extend(facts.private_calls.iter().map(|it| Topic::Call(*it.0)));
@@ -143,8 +164,12 @@ impl Transaction<'_> {
     pub(super) fn shares(&self, partner: &Domain, group: &GroupId) -> bool {
         let merged = self.facts.merged(group);
         let users = self.facts.regroups.get(merged).filter(|_| merged.is_of(&self.config.domain));
-        self.facts.parts(merged).any(|part| part.is_of(partner) || self.has_members_from(part, partner))
-            || users.is_some_and(|it| it.users.iter().any(|user| self.facts.system_of(user) == Some(partner)))
+        self.facts
+            .parts(merged)
+            .any(|part| part.is_of(partner) || self.has_members_from(part, partner))
+            || users.is_some_and(|it| {
+                it.users.iter().any(|user| self.facts.system_of(user) == Some(partner))
+            })
     }
 
     /// A partner learns only of its own groups and users in a regroup, and of our groups.
@@ -158,21 +183,32 @@ impl Transaction<'_> {
     fn view(&self, partner: &Domain, topic: &Topic) -> Option<Value> {
         let (facts, ours) = (&*self.facts, &self.config.domain);
         let is_news = |group, user| {
-            !facts.heard.has(partner, topic) && facts.system_of(user) != Some(partner) && self.shares(partner, group)
+            !facts.heard.has(partner, topic)
+                && facts.system_of(user) != Some(partner)
+                && self.shares(partner, group)
         };
         match topic {
-            Topic::Group(id) if self.has_members_from(id, partner) => Some(Value::Group(exported(facts.groups.get(id)?))),
-            Topic::Member(group, user) if user.is_of(partner) && self.has_members_from(group, partner) => {
+            Topic::Group(id) if self.has_members_from(id, partner) => {
+                Some(Value::Group(exported(facts.groups.get(id)?)))
+            }
+            Topic::Member(group, user)
+                if user.is_of(partner) && self.has_members_from(group, partner) =>
+            {
                 facts.members.get(group, user).cloned().map(Value::Member)
             }
             Topic::Regroup(id) if id.is_of(ours) && self.shares(partner, id) => {
                 self.regroup_for(partner, facts.regroups.get(id)?)
             }
             Topic::Pass(user) if !user.is_of(partner) => {
-                let pass = facts.passes.get(user).filter(|it| it.partner == *partner && self.now < it.expires);
+                let pass = facts
+                    .passes
+                    .get(user)
+                    .filter(|it| it.partner == *partner && self.now < it.expires);
                 pass.map(|it| Value::Pass(it.digest))
             }
-            Topic::Visit(user) if user.is_of(partner) => facts.migrations.get(user).map(|it| Value::Since(it.1)),
+            Topic::Visit(user) if user.is_of(partner) => {
+                facts.migrations.get(user).map(|it| Value::Since(it.1))
+            }
             Topic::Alert(user) => {
                 let alert = facts.alerts.get(user).filter(|it| is_news(&it.group, user));
                 alert.map(|it| Value::Alert(Box::new((**it).clone())))
@@ -180,7 +216,9 @@ impl Transaction<'_> {
             Topic::Acknowledgement(user, by) if is_news(&facts.alerts.get(user)?.group, by) => {
                 facts.acknowledgements.get(user, by).copied().map(Value::Since)
             }
-            Topic::Affiliation(group, user, service) if group.is_of(partner) && facts.groups.has(group) => {
+            Topic::Affiliation(group, user, service)
+                if group.is_of(partner) && facts.groups.has(group) =>
+            {
                 facts.affiliated(group, user).contains(*service).then_some(Value::Yes)
             }
             Topic::Condition(group, urgency, user) if is_news(group, user) => {
@@ -188,7 +226,8 @@ impl Transaction<'_> {
             }
             Topic::Call(id) if !facts.guest_calls.has(id) => {
                 let call = facts.private_calls.get(id)?;
-                let concerns = call.parties().iter().any(|user| facts.system_of(user) == Some(partner));
+                let concerns =
+                    call.parties().iter().any(|user| facts.system_of(user) == Some(partner));
                 concerns.then(|| Value::Call(Box::new((**call).clone())))
             }
             Topic::Answer(theirs) => {
@@ -207,14 +246,21 @@ impl Transaction<'_> {
                 Topic::Pass(user) => facts.passes.has(user),
                 Topic::Visit(user) => facts.system_of(user) == Some(&partner),
                 Topic::Alert(user) => facts.alerts.has(user),
-                Topic::Affiliation(group, user, service) => facts.affiliated(group, user).contains(*service),
-                Topic::Condition(group, urgency, user) => facts.conditions.has(&(group.clone(), *urgency), user),
+                Topic::Affiliation(group, user, service) => {
+                    facts.affiliated(group, user).contains(*service)
+                }
+                Topic::Condition(group, urgency, user) => {
+                    facts.conditions.has(&(group.clone(), *urgency), user)
+                }
                 Topic::Call(theirs) => facts.guest_call(&partner, *theirs).is_some(),
                 _ => true,
             };
             let heard = facts.heard.get(&partner, topic).filter(|it| !holds && !it.dropped);
             if let Some(&Heard { mark, .. }) = heard {
-                self.set(Record::Heard((partner.clone(), topic.clone()), Some(Heard { mark, dropped: true })));
+                self.set(Record::Heard(
+                    (partner.clone(), topic.clone()),
+                    Some(Heard { mark, dropped: true }),
+                ));
                 self.send(&partner, Item::Drop(topic.clone()));
             }
         }

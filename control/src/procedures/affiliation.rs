@@ -117,7 +117,8 @@ impl Transaction<'_> {
         self.facts.require_served(user)?;
         // 10.8.3.2.2: N2 is checked here, and then the group's policy by its host.
         let is_regroup = self.facts.regroups.has(group);
-        let is_asked = matches!(cause, Cause::Requested | Cause::Remote | Cause::Joined) && !self.partners.unasked;
+        let is_asked = matches!(cause, Cause::Requested | Cause::Remote | Cause::Joined)
+            && !self.partners.unasked;
         let host = self.facts.host_of(group).filter(|_| is_asked && !is_regroup).cloned();
         if host.is_none() {
             self.check_entering(group, user, service)?;
@@ -131,7 +132,11 @@ impl Transaction<'_> {
             );
         }
         if let Some(host) = host {
-            self.ask_consent(&host, Topic::Affiliation(group.clone(), user.clone(), service), Value::Yes)?;
+            self.ask_consent(
+                &host,
+                Topic::Affiliation(group.clone(), user.clone(), service),
+                Value::Yes,
+            )?;
             self.check_entering(group, user, service)?;
         }
         self.set_affiliation(group, user, service, true, cause);
@@ -240,7 +245,8 @@ impl Transaction<'_> {
     pub(crate) fn end_unaffiliated_legs(&mut self, user: &UserId) {
         let orphans = self.facts.legs_where(user, |leg| {
             if leg.discreet || leg.is_trunk() {
-                return leg.discreet && self.require_of(user, Permission::DiscreetListening).is_err();
+                return leg.discreet
+                    && self.require_of(user, Permission::DiscreetListening).is_err();
             }
             let affiliated =
                 |group| self.facts.affiliated(group, user).contains(leg.target.service());

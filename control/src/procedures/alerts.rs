@@ -86,7 +86,11 @@ impl Transaction<'_> {
             self.require(Permission::CancelEmergency)?;
         }
         let may = self.may_end(&Topic::Alert(user.clone()), &self.alert(user)?.group);
-        require!(may, NotPermitted, "only the system of {user} or the group's host may cancel this");
+        require!(
+            may,
+            NotPermitted,
+            "only the system of {user} or the group's host may cancel this"
+        );
         self.end_alert(user);
         // The alert no longer spares them the areas.
         for group in self.facts.affiliations.columns.list(user) {

@@ -195,13 +195,10 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    pub(crate) fn unpin_everywhere(&mut self, group: &GroupId) -> Result {
-        self.facts
-            .pins
-            .columns
-            .list(group)
-            .iter()
-            .try_for_each(|tmgi| self.unpin_group(tmgi, group))
+    pub(crate) fn unpin_everywhere(&mut self, group: &GroupId) {
+        for tmgi in self.facts.pins.columns.list(group) {
+            self.announcing(&tmgi, |work| work.set(Record::Pin((tmgi, group.clone()), None)));
+        }
     }
 
     /// Makes a change to a bearer, and tells the operator and the clients that it concerns.

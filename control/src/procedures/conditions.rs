@@ -48,7 +48,13 @@ impl Transaction<'_> {
         Ok(self.set_plight(group, urgency, user, self.now))
     }
 
-    pub(crate) fn set_plight(&mut self, group: &GroupId, urgency: Urgency, user: &UserId, since: Timestamp) -> bool {
+    pub(crate) fn set_plight(
+        &mut self,
+        group: &GroupId,
+        urgency: Urgency,
+        user: &UserId,
+        since: Timestamp,
+    ) -> bool {
         let plight = (group.clone(), urgency);
         if self.facts.conditions.has(&plight, user) {
             return false;
@@ -70,12 +76,18 @@ impl Transaction<'_> {
             let mut users = self.facts.conditions.rows.list(&plight);
             found |= !users.is_empty();
             let topic = |user: &UserId| Topic::Condition(plight.0.clone(), plight.1, user.clone());
-            users.retain(|user| (all || self.speaks_for(user)) && self.may_end(&topic(user), &plight.0));
+            users.retain(|user| {
+                (all || self.speaks_for(user)) && self.may_end(&topic(user), &plight.0)
+            });
             cancelled |= !users.is_empty();
             self.withdraw(&plight, &users);
         }
         require!(found, NotFound, "{group} is not in that condition");
-        require!(cancelled || !all, NotPermitted, "only the host of {group} may cancel a partner's call");
+        require!(
+            cancelled || !all,
+            NotPermitted,
+            "only the host of {group} may cancel a partner's call"
+        );
         if cancelled { Ok(()) } else { self.require(Permission::CancelEmergency) }
     }
 

@@ -83,7 +83,8 @@ impl Transaction<'_> {
 
     /// True if its members may now be due for automatic affiliation.
     pub(crate) fn configure(&mut self, id: &GroupId, group: Group, members: &[UserId]) -> bool {
-        let invites = |it: &Group| (it.enabled, it.services, it.auto_affiliate, it.entrance().cloned());
+        let invites =
+            |it: &Group| (it.enabled, it.services, it.auto_affiliate, it.entrance().cloned());
         let invited = self.facts.groups.get(id).map(|it| invites(it)) != Some(invites(&group));
         if self.set(Record::Group(id.clone(), Some(Arc::new(group)))) {
             self.tell(members.to_vec(), Event::GroupChanged { group: id.clone() });

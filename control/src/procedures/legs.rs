@@ -93,7 +93,11 @@ impl Transaction<'_> {
         let plan = Deriver::new(self.config, self.facts).leg(&leg);
         let plan = plan.ok_or_else(|| refusal!(UnknownUser, "there is no user {}", leg.user))?;
         let is_welcome = !replaced.is_empty() || plan.priority.urgency > Urgency::Normal;
-        require!(is_welcome || !self.facts.draining.has(&()), Unavailable, "the router is draining");
+        require!(
+            is_welcome || !self.facts.draining.has(&()),
+            Unavailable,
+            "the router is draining"
+        );
         self.find_room(&plan)?;
         leg.home = self.routes.home_for(&plan.call);
         join.key.iter().try_for_each(|key| self.take_key(key))?;
@@ -206,12 +210,15 @@ impl Transaction<'_> {
             Event::LegEnded { leg: id, user: leg.user.clone(), group, private_call, cause },
         );
         // A party who has no leg left has hung up.
-        if let Some(call) = private_call.filter(|_| !matches!(cause, Cause::Replaced | Cause::Migrated))
+        if let Some(call) =
+            private_call.filter(|_| !matches!(cause, Cause::Replaced | Cause::Migrated))
             && !leg.discreet
             && self.facts.legs_where(&leg.user, |other| other.target == leg.target).is_empty()
         {
             match self.facts.private_calls.get(&call).cloned() {
-                Some(call) if cause == Cause::Disconnected && self.is_moving(&leg.user) => self.await_legs(&call),
+                Some(call) if cause == Cause::Disconnected && self.is_moving(&leg.user) => {
+                    self.await_legs(&call)
+                }
                 _ => self.end_private_call(call, cause),
             }
         }

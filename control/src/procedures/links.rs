@@ -88,9 +88,9 @@ impl Transaction<'_> {
             .into_iter()
             .flat_map(|it| it.legs.iter().rev());
         let wanted = if leg.target.service() == Service::Video { 2 } else { 1 };
-        let others = legs
-            .filter(|it| it.1 != id)
-            .filter_map(|it| self.facts.legs.get(&it.1).filter(|leg| !leg.discreet)?.terms.as_ref());
+        let others = legs.filter(|it| it.1 != id).filter_map(|it| {
+            self.facts.legs.get(&it.1).filter(|leg| !leg.discreet)?.terms.as_ref()
+        });
         for terms in others {
             if formats[..wanted].iter().all(Option::is_some) {
                 break;

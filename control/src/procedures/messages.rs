@@ -65,8 +65,9 @@ impl Transaction<'_> {
                     all_keys(),
                     usize::MAX,
                 );
-                let others =
-                    all.into_iter().filter(|(user, it)| it.contains(Service::Data) && user != from && self.facts.serves(user));
+                let others = all.into_iter().filter(|(user, it)| {
+                    it.contains(Service::Data) && user != from && self.facts.serves(user)
+                });
                 Ok(others.map(|(user, _)| user).collect())
             }
             _ => Err(refusal!(Invalid, "name either `to` or `group`")),

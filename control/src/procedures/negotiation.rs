@@ -35,7 +35,8 @@ impl Transaction<'_> {
             self.require(Permission::ChangeAffiliation)?;
         }
         self.facts.user(user)?;
-        let is_negotiated = change.mode == ChangeMode::Negotiated && self.actor.as_ref() != Some(user);
+        let is_negotiated =
+            change.mode == ChangeMode::Negotiated && self.actor.as_ref() != Some(user);
         // A partner is asked when the user has accepted (10.8.5.1.2, note 2).
         self.partners.unasked = is_negotiated;
         let start = self.savepoint();

@@ -25,7 +25,11 @@ impl Transaction<'_> {
         if setup.urgency > Urgency::Normal {
             self.noteworthy(None);
         }
-        require!(setup.callee.is_some() != setup.alias.is_some(), Invalid, "name either `callee` or `alias`");
+        require!(
+            setup.callee.is_some() != setup.alias.is_some(),
+            Invalid,
+            "name either `callee` or `alias`"
+        );
         if setup.alias.is_some() {
             self.require_of(&caller, Permission::CallAlias)?;
         }
@@ -54,7 +58,11 @@ impl Transaction<'_> {
     }
 
     /// The user of this system whom a call reaches, and whether their calls ring.
-    pub(crate) fn resolve(&mut self, caller: &UserId, setup: &PrivateCallSetup) -> Result<(UserId, bool)> {
+    pub(crate) fn resolve(
+        &mut self,
+        caller: &UserId,
+        setup: &PrivateCallSetup,
+    ) -> Result<(UserId, bool)> {
         let callee = match &setup.alias {
             None => setup.callee.clone().ok_or_else(|| refusal!(Invalid, "`callee` is missing"))?,
             Some(alias) => {
@@ -108,7 +116,8 @@ impl Transaction<'_> {
     pub(crate) fn join_private_call(&mut self, id: &PrivateCallId, join: &Join) -> Result<LegView> {
         if join.discreet {
             let user = self.subject(join.user.as_ref(), "user")?;
-            self.require_of(&user, Permission::DiscreetListening).inspect_err(|_| self.noteworthy(Some("listen_discreetly")))?;
+            self.require_of(&user, Permission::DiscreetListening)
+                .inspect_err(|_| self.noteworthy(Some("listen_discreetly")))?;
             require!(self.facts.private_calls.has(id), NotFound, "there is no private call {id}");
             return self.add_leg(user, Target::Private(*id), join);
         }

@@ -15,7 +15,9 @@ impl Transaction<'_> {
     pub(crate) fn start(&mut self) -> Result {
         self.touched.legs.extend(self.facts.legs.iter().map(|(id, _)| *id));
         let partners = self.facts.partners.iter();
-        self.effects.partners.extend(partners.map(|(domain, it)| (domain.clone(), Some(it.clone()))));
+        self.effects
+            .partners
+            .extend(partners.map(|(domain, it)| (domain.clone(), Some(it.clone()))));
         // A party that was on a connection has lost its leg, and gets the time to come back.
         let calls: Vec<_> = self.facts.private_calls.iter().map(|(_, call)| call.clone()).collect();
         calls.iter().for_each(|call| self.await_legs(call));
@@ -35,7 +37,13 @@ impl Transaction<'_> {
             self.touched.legs.extend(self.facts.legs.iter().map(|(id, _)| *id));
         }
         let role_priorities = wanted.role_priorities.clone();
-        self.new_config = Some(Config { max_legs, max_calls, answer_timeout, role_priorities, ..self.config.clone() });
+        self.new_config = Some(Config {
+            max_legs,
+            max_calls,
+            answer_timeout,
+            role_priorities,
+            ..self.config.clone()
+        });
         Ok(())
     }
 
@@ -64,7 +72,8 @@ impl Transaction<'_> {
     pub(crate) fn observe(&mut self, report: &Report) -> Result {
         match *report {
             Report::FloorTaken { call, leg, ref talker, urgency, sole, .. } => {
-                let user = self.facts.legs.get(&leg).map_or(UserId(talker.clone()), |it| it.user.clone());
+                let user =
+                    self.facts.legs.get(&leg).map_or(UserId(talker.clone()), |it| it.user.clone());
                 let talker = Talker { leg, user, urgency, since: self.routes.count() };
                 self.change_talkers(call, |talkers| {
                     talkers.retain(|it| !sole && it.leg != leg);
@@ -103,6 +112,12 @@ impl Transaction<'_> {
                     talkers.retain(|it| is_last || it.leg != leg);
                 });
             }
+            Report::Queue(call, ref waiting) => {
+                let call =
+                    self.routes.targets.get(&call).and_then(|it| self.routes.calls.get_mut(it));
+                call.into_iter()
+                    .for_each(|it| it.queue = waiting.iter().cloned().map(UserId).collect());
+            }
             Report::Vanished(leg) => self.end_leg(leg, Cause::TimedOut),
             Report::Inactive(call) => {
                 self.set_dormant(call, true);
@@ -138,7 +153,10 @@ impl Transaction<'_> {
             && let Some(call) = self.routes.calls.get(target)
             && let Some(talker) = call.talkers.iter().find(|it| it.leg == leg)
         {
-            self.tell(Vec::new(), event(target.group().cloned(), target.private_call(), talker.user.clone()));
+            self.tell(
+                Vec::new(),
+                event(target.group().cloned(), target.private_call(), talker.user.clone()),
+            );
         }
     }
 
@@ -182,6 +200,7 @@ impl Transaction<'_> {
                 legs: call.legs.len(),
                 talker: talkers.first().cloned(),
                 talkers,
+                queue: call.queue.clone(),
                 urgency: call.urgency(),
                 worker: call.worker.0,
             })

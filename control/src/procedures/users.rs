@@ -58,7 +58,9 @@ impl Transaction<'_> {
         for group in self.facts.members.columns.list(id) {
             match self.facts.host_of(&group) {
                 None => self.set_member(&group, id, None),
-                Some(_) => Service::ALL.into_iter().for_each(|it| self.set_affiliation(&group, id, it, false, Cause::Removed)),
+                Some(_) => Service::ALL
+                    .into_iter()
+                    .for_each(|it| self.set_affiliation(&group, id, it, false, Cause::Removed)),
             }
         }
         for leg in self.facts.legs_where(id, |leg| leg.discreet) {

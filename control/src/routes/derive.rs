@@ -93,7 +93,11 @@ impl<'a> Deriver<'a> {
         participant.receive_only = member.is_some_and(|member| member.receive_only)
             || terms.is_some_and(|it| it.silent)
             || leg.discreet
-            || leg.target.group().and_then(|it| facts.local_settings.get(it)).is_some_and(|it| it.receive_only)
+            || leg
+                .target
+                .group()
+                .and_then(|it| facts.local_settings.get(it))
+                .is_some_and(|it| it.receive_only)
             || placed.subordinate && participant.urgency < Urgency::Emergency;
         participant.queueing = leg.queueing;
         participant.role = if leg.discreet { Role::Discreet } else { Role::Member };
@@ -167,9 +171,12 @@ impl<'a> Deriver<'a> {
 /// of a regroup, it knows their priorities and we do not.
 fn trunk(facts: &Facts, leg: &Leg, follows: bool, placed: &Placement) -> Option<Plan> {
     let (partner, mut who) = (leg.user.trunk()?, Participant::new(leg.user.0.clone()));
-    (who.role, who.urgency) = (if follows { Role::Host } else { Role::Partner }, Urgency::Emergency);
+    (who.role, who.urgency) =
+        (if follows { Role::Host } else { Role::Partner }, Urgency::Emergency);
     match &leg.target {
-        Target::Group(group, _) if facts.parts(group).any(|part| part.is_of(&partner)) => who.priority = u8::MAX,
+        Target::Group(group, _) if facts.parts(group).any(|part| part.is_of(&partner)) => {
+            who.priority = u8::MAX
+        }
         Target::Group(group, _) => {
             let users = facts.parts(group).flat_map(|part| facts.members_from(part, &partner));
             let members = users.filter_map(|user| facts.standing(group, user));

@@ -54,6 +54,7 @@ pub(crate) struct LiveCall {
     /// The legs of users who are recorded.
     recorded: BTreeSet<(UserId, LegId)>,
     pub(crate) talkers: Vec<Talker>,
+    pub(crate) queue: Vec<UserId>,
     /// Nobody has talked for T4.
     pub(crate) dormant: bool,
 }
@@ -254,6 +255,7 @@ impl Routes {
                 merged: BTreeMap::new(),
                 recorded: BTreeSet::new(),
                 talkers: Vec::new(),
+                queue: Vec::new(),
                 dormant: false,
             }
         });

@@ -14,9 +14,17 @@ const SEARCHED: usize = 64;
 
 impl LiveCall {
     /// A group is recorded in whichever call its legs are, and a user in all of theirs.
-    pub(super) fn recording(&self, facts: &Facts, target: &Target, service: Service) -> Option<Arc<Recording>> {
-        let groups = target.group().into_iter().flat_map(|it| facts.parts(it)).chain(self.merged.keys());
-        let groups = BTreeSet::from_iter(groups.filter(|it| facts.configuration(it).is_ok_and(|it| it.record)));
+    pub(super) fn recording(
+        &self,
+        facts: &Facts,
+        target: &Target,
+        service: Service,
+    ) -> Option<Arc<Recording>> {
+        let groups =
+            target.group().into_iter().flat_map(|it| facts.parts(it)).chain(self.merged.keys());
+        let groups = BTreeSet::from_iter(
+            groups.filter(|it| facts.configuration(it).is_ok_and(|it| it.record)),
+        );
         if groups.is_empty() && self.recorded.is_empty() {
             return None;
         }
@@ -29,8 +37,12 @@ impl LiveCall {
         recording.users = self.recorded.iter().map(|it| it.0.0.clone()).collect();
         recording.users.dedup();
         let rules = target.group().and_then(|group| facts.configuration(group).ok());
-        let legs = self.legs.iter().take(SEARCHED).filter_map(|it| facts.legs.get(&it.1)?.terms.as_ref());
-        let formats = rules.map(|it| it.formats(target.service())).into_iter().chain(legs.map(|it| it.formats.clone()));
+        let legs =
+            self.legs.iter().take(SEARCHED).filter_map(|it| facts.legs.get(&it.1)?.terms.as_ref());
+        let formats = rules
+            .map(|it| it.formats(target.service()))
+            .into_iter()
+            .chain(legs.map(|it| it.formats.clone()));
         for formats in formats {
             for (codec, format) in recording.codecs.iter_mut().zip(formats) {
                 *codec = codec.take().or(format.map(|it| it.codec.into()));

@@ -22,16 +22,21 @@ impl Touched {
     /// Takes note of a record that was or has become true.
     pub(crate) fn note(&mut self, facts: &Facts, record: &Record) {
         match record {
-            Record::User(user, _) | Record::Activation((_, user), _) | Record::Migration(user, _) => {
+            Record::User(user, _)
+            | Record::Activation((_, user), _)
+            | Record::Migration(user, _) => {
                 self.user(facts, user);
                 let calls = facts.index.private_calls.of(user);
-                self.legs.extend(calls.flat_map(|id| facts.index.trunk_legs.of(&Target::Private(*id))));
+                self.legs
+                    .extend(calls.flat_map(|id| facts.index.trunk_legs.of(&Target::Private(*id))));
             }
             Record::Alert(user, alert) => {
                 self.user(facts, user);
                 alert.iter().for_each(|alert| self.trunks(facts, &alert.group));
             }
-            Record::Received(group, _) | Record::LocalSettings(group, _) => self.groups.push(group.clone()),
+            Record::Received(group, _) | Record::LocalSettings(group, _) => {
+                self.groups.push(group.clone())
+            }
             Record::Location(user, _)
                 if facts.users.get(user).is_some_and(|it| it.share_location) =>
             {

@@ -2,6 +2,8 @@
 
 #[macro_use]
 mod world;
+#[macro_use]
+mod pair;
 
 mod affiliation;
 mod bearer_properties;
@@ -13,6 +15,9 @@ mod keys;
 mod listeners;
 mod messages;
 mod offers;
+mod oversight;
+mod partner_properties;
+mod partners;
 mod properties;
 mod refusals;
 mod regroups;

@@ -62,7 +62,8 @@ refusals! {
     nc6_limits_added_members: ["admin" PutGroup("g", {"max_members": 1, "members": [{"user": "ann"}]})]
         "admin" PutMember("g", "bob", {}) => TooManyMembers;
     a_group_needs_a_service: "admin" PutGroup("g", {"services": []}) => Invalid;
-    recording_is_refused: "admin" PutGroup("g", {"record": true}) => Invalid;
+    a_system_is_not_its_own_partner: "admin" PutPartner("example.org", {}) => Invalid;
+    a_partner_needs_a_certificate: "admin" PutPartner("other.example", {"certificate": "?"}) => Invalid;
     too_many_talkers_are_refused: "admin" PutGroup("g", {"floor": {"max_talkers": 17}}) => Invalid;
     a_dual_floor_needs_one_talker: "admin" PutGroup("g", {"floor": {"max_talkers": 2, "on_override": "dual-floor"}}) => Invalid;
     a_timer_cannot_be_too_short: "admin" PutGroup("g", {"floor": {"idle_repeat_ms": 1}}) => Invalid;

@@ -50,7 +50,7 @@ fn shorten(text: &str) -> String {
     text.replace("sip:", "").replace("@example.org", "")
 }
 
-fn plain(value: &impl Serialize) -> Value {
+pub(crate) fn plain(value: &impl Serialize) -> Value {
     serde_json::from_str(&shorten(&serde_json::to_string(value).unwrap())).unwrap()
 }
 
@@ -116,6 +116,7 @@ pub(crate) struct World {
     /// Of the latest request.
     pub(crate) reply: Value,
     pub(crate) effects: Effects,
+    pub(crate) audit: Vec<Value>,
     port: u16,
 }
 
@@ -125,8 +126,9 @@ impl World {
         for ((kind, key), value) in store.iter().rev() {
             control.load(kind, key, value).unwrap();
         }
-        let (plane, reply, effects) = Default::default();
-        let mut world = Self { control, config, now, plane, store, reply, effects, port: 5000 };
+        let (plane, reply, effects, audit) = Default::default();
+        let mut world =
+            Self { control, config, now, plane, store, reply, effects, audit, port: 5000 };
         world.ask("router", Request::Start()).unwrap();
         world.ask("router", Request::ReserveIndexes(None)).unwrap();
         world
@@ -178,10 +180,18 @@ impl World {
     }
 
     pub(crate) fn ask(&mut self, actor: &str, request: Request) -> Result<Value, Code> {
-        let Outcome { reply, effects, .. } = self.handle(actor, request);
+        let Outcome { reply, mut effects, .. } = self.handle(actor, request);
+        self.audit = std::mem::take(&mut effects.audit).iter().map(plain).collect();
         if reply.is_err() {
             assert_eq!(format!("{effects:?}"), format!("{:?}", Effects::default()));
         }
+        self.carry_out(&effects);
+        self.effects = effects;
+        self.reply = plain(&reply.map_err(|refusal| refusal.code)?);
+        Ok(self.reply.clone())
+    }
+
+    pub(crate) fn carry_out(&mut self, effects: &Effects) {
         self.plane.apply(&effects.commands);
         for entry in &effects.entries {
             let key = (entry.kind.into(), entry.key.clone());
@@ -190,9 +200,6 @@ impl World {
                 None => self.store.remove(&key),
             };
         }
-        self.effects = effects;
-        self.reply = plain(&reply.map_err(|refusal| refusal.code)?);
-        Ok(self.reply.clone())
     }
 
     pub(crate) fn last_reply(&self) -> Value {

@@ -276,6 +276,7 @@ impl<O: Output> Outlet for Courier<'_, '_, O> {
                 self.audience.set_talking(leg, false, false);
                 out.report(Event::FloorReleased(call, leg));
             }
+            Report::Queue(waiting) => out.report(Event::Queue(call, waiting)),
             Report::Idle => out.report(Event::FloorIdle(call)),
             Report::Inactive => out.report(Event::Inactive(call)),
         }

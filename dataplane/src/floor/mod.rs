@@ -254,6 +254,10 @@ impl Floor {
             self.tell_positions(out);
         }
         self.settle_trunks(now, out);
+        if std::mem::take(&mut self.queue.has_changed) {
+            let waiting = self.queue.claims().filter_map(|claim| self.speaker(claim.leg));
+            out.report(Report::Queue(waiting.map(|it| it.0).collect()));
+        }
     }
 
     fn arbitrate(&mut self, now: Time, out: &mut impl Outlet) {

@@ -67,6 +67,7 @@ pub(crate) enum Report {
         sole: bool,
     },
     Released(LegId),
+    Queue(Vec<Arc<str>>),
     Idle,
     Inactive,
 }

@@ -74,47 +74,55 @@ pub(super) struct Waiting {
 
 /// The waiting requests, best first. It is short, so a scan beats an index.
 #[derive(Debug, Default)]
-pub(super) struct Queue(Vec<Waiting>);
+pub(super) struct Queue {
+    waiting: Vec<Waiting>,
+    /// Since control was last told.
+    pub(super) has_changed: bool,
+}
 
 impl Queue {
     /// Puts a claim behind all those of higher rank, and those of equal rank that came before it.
     pub(super) fn insert(&mut self, claim: Claim, preempting: bool) {
-        let at = self.0.partition_point(|other| other.claim.precedence() <= claim.precedence());
-        self.0.insert(at, Waiting { claim, preempting, told: None });
+        let at =
+            self.waiting.partition_point(|other| other.claim.precedence() <= claim.precedence());
+        self.has_changed = true;
+        self.waiting.insert(at, Waiting { claim, preempting, told: None });
     }
 
     pub(super) fn remove(&mut self, leg: LegId) -> Option<Waiting> {
-        let at = self.0.iter().position(|waiting| waiting.claim.leg == leg)?;
-        Some(self.0.remove(at))
+        let at = self.waiting.iter().position(|waiting| waiting.claim.leg == leg)?;
+        self.has_changed = true;
+        Some(self.waiting.remove(at))
     }
 
     /// The position that a leg's client last heard.
     pub(super) fn told(&self, leg: LegId) -> Option<u8> {
-        self.0.iter().find(|waiting| waiting.claim.leg == leg)?.told
+        self.waiting.iter().find(|waiting| waiting.claim.leg == leg)?.told
     }
 
     pub(super) fn head(&self) -> Option<&Waiting> {
-        self.0.first()
+        self.waiting.first()
     }
 
     /// Takes out the last ordinary request if there are more than `limit`.
     pub(super) fn pop_excess(&mut self, limit: usize) -> Option<Waiting> {
-        let last = self.0.iter().rposition(|waiting| !waiting.preempting)?;
-        (self.ordinary() > limit).then(|| self.0.remove(last))
+        let last = self.waiting.iter().rposition(|waiting| !waiting.preempting)?;
+        let leg = self.waiting[last].claim.leg;
+        if self.ordinary() > limit { self.remove(leg) } else { None }
     }
 
     /// How many requests count against the limit: pre-emptors come on top.
     pub(super) fn ordinary(&self) -> usize {
-        self.0.iter().filter(|waiting| !waiting.preempting).count()
+        self.waiting.iter().filter(|waiting| !waiting.preempting).count()
     }
 
     pub(super) fn claims(&self) -> impl Iterator<Item = &Claim> {
-        self.0.iter().map(|waiting| &waiting.claim)
+        self.waiting.iter().map(|waiting| &waiting.claim)
     }
 
     /// Each request with its position, counted from 1.
     pub(super) fn positions(&mut self) -> impl Iterator<Item = (u8, &mut Waiting)> {
-        (1..=u8::MAX).zip(&mut self.0)
+        (1..=u8::MAX).zip(&mut self.waiting)
     }
 
     pub(super) fn find(&mut self, leg: LegId) -> Option<(u8, &mut Waiting)> {

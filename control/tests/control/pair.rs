@@ -1,0 +1,191 @@
+//! Several control modules, joined by trunks whose messages a test may lose, delay and repeat.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mcx_control::{Code, Config, Dispatch, Domain, Outcome, Reply, Request, Ticket, Timestamp};
+use serde_json::{Value, json};
+
+use crate::world::{Store, World, plain};
+
+pub(crate) const A: usize = 0;
+pub(crate) const B: usize = 1;
+pub(crate) const C: usize = 2;
+pub(crate) const PEM: &str = "-----BEGIN CERTIFICATE-----";
+const NAMES: [&str; 3] = ["a", "b", "c"];
+
+/// Makes a request at one system, and delivers messages until it has its answer.
+macro_rules! at {
+    ($systems:ident[$at:expr], $actor:tt $name:ident $arguments:tt) => {
+        $systems.ask($at, $actor, request!($name $arguments))
+    };
+}
+
+pub(crate) type Answer = Result<Value, Code>;
+
+pub(crate) struct Systems {
+    pub(crate) worlds: Vec<World>,
+    /// From, to, and the message as JSON.
+    pub(crate) flight: Vec<(usize, usize, String)>,
+    parked: BTreeMap<(usize, Ticket), (String, Request, Option<Answer>)>,
+    pub(crate) answers: Vec<Answer>,
+    /// Each event, with the users that it went to.
+    pub(crate) events: Vec<(usize, Vec<String>, Value)>,
+    pub(crate) cut: BTreeSet<usize>,
+}
+
+pub(crate) fn domain(at: usize) -> Domain {
+    NAMES[at].parse().unwrap()
+}
+
+impl Systems {
+    /// Each has the users `ann`, `bob` and the dispatcher `dan`, a template `spare`, and the groups
+    /// `ops` and `aux`, whose members are every system's `ann` and `bob`.
+    pub(crate) fn new(count: usize) -> Self {
+        let world = |at| {
+            let mut config = Config::default();
+            config.domain = domain(at);
+            World::load(config, Timestamp(1000), Store::new())
+        };
+        let (flight, parked, answers, events, cut) = Default::default();
+        let mut all = Self { worlds: (0..count).map(world).collect(), flight, parked, answers, events, cut };
+        let users = Vec::from_iter(NAMES[..count].iter().flat_map(|it| [format!("ann@{it}"), format!("bob@{it}")]));
+        let group = json!({"members": Vec::from_iter(users.iter().map(|it| json!({"user": it, "priority": 9})))});
+        for here in 0..count {
+            let rights = ["regroup", "change-affiliation", "manage-groups", "cancel-emergency"];
+            at!(all[here], "admin" ApplyFleet({
+                "users": {"ann": {"migration": NAMES}, "bob": {}, "dan": {"permissions": rights}},
+                "groups": {"ops": group, "aux": group, "spare": {"enabled": false}},
+                "aliases": {"chief": {"users": ["bob"]}}
+            }, {})).unwrap();
+            for there in (0..count).filter(|it| *it != here) {
+                all.allow(here, there, &["affiliation", "regroup", "private-call", "migration"]);
+                at!(all[here], "admin" PutUser((format!("ann@{}", NAMES[there])), {})).unwrap();
+            }
+        }
+        (0..count).for_each(|here| (0..here).for_each(|there| all.connect(here, there)));
+        all.flush();
+        all
+    }
+
+    pub(crate) fn allow(&mut self, here: usize, there: usize, rights: &[&str]) {
+        let partner = json!({"address": "192.0.2.1:1", "certificate": PEM, "allow": rights});
+        self.ask(here, "admin", request!(PutPartner((NAMES[there]), partner))).unwrap();
+    }
+
+    pub(crate) fn connect(&mut self, one: usize, other: usize) {
+        self.cut.clear();
+        self.start(one, "router", Request::TrunkConnected(domain(other)));
+        self.start(other, "router", Request::TrunkConnected(domain(one)));
+    }
+
+    /// Of the trunk between A and B.
+    pub(crate) fn disconnect(&mut self) {
+        self.start(A, "router", Request::TrunkLost(domain(B), "cut".into()));
+        self.start(B, "router", Request::TrunkLost(domain(A), "cut".into()));
+    }
+
+    pub(crate) fn heal(&mut self) {
+        self.connect(A, B);
+        self.flush();
+    }
+
+    pub(crate) fn restart(&mut self, at: usize) {
+        self.disconnect();
+        self.worlds[at] = self.worlds[at].restarted();
+    }
+
+    /// As the control thread does.
+    pub(crate) fn start(&mut self, at: usize, actor: &str, request: Request) {
+        let Outcome { reply, ticket, effects, .. } = self.worlds[at].handle(actor, request.clone());
+        self.worlds[at].carry_out(&effects);
+        for (to, message) in &effects.dispatches {
+            let to = (0..).find(|it| domain(*it) == *to).unwrap();
+            self.flight.push((at, to, serde_json::to_string(message).unwrap()));
+        }
+        let told = effects.notices.iter().map(|it| (at, serde_json::from_value(plain(&it.to)).unwrap(), plain(&it.event)));
+        self.events.extend(told);
+        let answer = match reply {
+            Ok(Reply::Waiting(_)) => None,
+            reply => Some(reply.map(|it| plain(&it)).map_err(|it| it.code)),
+        };
+        match ticket {
+            Some(ticket) => drop(self.parked.insert((at, ticket), (actor.into(), request, answer))),
+            None if actor == "router" => {}
+            None => self.answers.push(answer.unwrap()),
+        }
+        for ticket in effects.ready {
+            match self.parked.remove(&(at, ticket)).unwrap() {
+                (_, _, Some(answer)) => self.answers.push(answer),
+                (actor, request, None) => self.start(at, &actor, Request::Resume(ticket, request.into())),
+            }
+        }
+    }
+
+    pub(crate) fn deliver(&mut self, (from, to, message): (usize, usize, String)) {
+        if !self.cut.contains(&to) {
+            let message: Dispatch = serde_json::from_str(&message).unwrap();
+            self.start(to, "router", Request::Receive(domain(from), message));
+        }
+    }
+
+    pub(crate) fn flush(&mut self) {
+        for _ in 0..50 {
+            std::mem::take(&mut self.flight).into_iter().for_each(|it| self.deliver(it));
+        }
+        assert_eq!(self.flight, [], "the systems do not come to rest");
+    }
+
+    pub(crate) fn wait(&mut self, ms: u64) {
+        for at in 0..self.worlds.len() {
+            self.worlds[at].now.0 += ms;
+            self.start(at, "router", Request::Tick());
+        }
+    }
+
+    pub(crate) fn ask(&mut self, at: usize, actor: &str, request: Request) -> Answer {
+        self.answers.clear();
+        self.start(at, actor, request);
+        self.flush();
+        for _ in 0..2 {
+            if self.answers.is_empty() {
+                self.wait(2000);
+                self.flush();
+            }
+        }
+        self.answers.pop().unwrap()
+    }
+
+    /// One field of each item of a list.
+    pub(crate) fn column(&mut self, at: usize, field: &str, list: Request) -> Vec<Value> {
+        let page = self.ask(at, "admin", list).unwrap_or_default();
+        page["items"].as_array().into_iter().flatten().map(|it| it[field].clone()).collect()
+    }
+
+    pub(crate) fn affiliates(&mut self, at: usize, group: &str) -> Vec<Value> {
+        self.column(at, "user", request!(ListAffiliates(group, {})))
+    }
+
+    /// The latest event of a type that went to a user.
+    pub(crate) fn told(&self, user: &str, kind: &str) -> Value {
+        let mut own = self.events.iter().filter(|it| it.1.iter().any(|to| to == user) && it.2["type"] == kind);
+        own.next_back().map(|it| it.2.clone()).unwrap_or_default()
+    }
+
+    /// Each trunk leg as its role and its number of fellow legs in the call.
+    pub(crate) fn trunks(&self, at: usize) -> Vec<String> {
+        let legs = &self.worlds[at].plane.legs;
+        let trunks = legs.values().filter(|leg| leg.participant.role.is_trunk());
+        let others = |call| legs.values().filter(|leg| leg.call == call).count() - 1;
+        trunks.map(|leg| format!("{:?}+{}", leg.participant.role, others(leg.call))).collect()
+    }
+
+    pub(crate) fn join(&mut self, at: usize, user: &str, group: &str) -> Answer {
+        let media = self.worlds[at].address();
+        self.ask(at, user, request!(JoinGroup(group, {"media": media})))
+    }
+
+    pub(crate) fn join_call(&mut self, at: usize, user: &str, call: &Value) -> Answer {
+        let media = self.worlds[at].address();
+        self.ask(at, user, request!(JoinPrivateCall((call["id"]), {"media": media})))
+    }
+}
