@@ -67,6 +67,7 @@ impl Outlet for Services {
         let granted = self.dataplane.request_floors(&effects.floor_requests);
         self.clients.notify(&effects);
         self.feed.publish(now, effects.notices);
+        self.audit.write(&effects.audit);
         granted
     }
 }

@@ -4,6 +4,7 @@
 
 mod directory;
 mod measure;
+mod restart;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
@@ -25,6 +26,12 @@ struct Options {
     /// Clients that affiliate at once.
     #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..=512))]
     clients: u32,
+    /// Legs that are in calls when the router is killed.
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(100..=100_000))]
+    legs: u32,
+    /// Measures only how soon audio is back after `kill -9`.
+    #[arg(long)]
+    restart_only: bool,
     /// Where the store is made, which decides the disk that is measured.
     #[arg(long, default_value = env!("CARGO_TARGET_TMPDIR"))]
     directory: PathBuf,
@@ -40,6 +47,10 @@ fn main() {
     let options = Options::parse();
     if !options.bench {
         eprintln!("The benchmark runs from benches/run, not as a test.");
+        return;
+    }
+    restart::report(&options);
+    if options.restart_only {
         return;
     }
     let sizes = [options.users / 10, options.users].map(|users| users as usize);

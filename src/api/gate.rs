@@ -146,7 +146,7 @@ impl Gate {
         }
         self.limited_requests.fetch_add(1, Ordering::Relaxed);
         let detail = format!("more than {rate} requests a second (`api.max_requests_per_second`)");
-        Err(Problem::new(Code::Unavailable, detail))
+        Err(Problem::new(Code::TooManyRequests, detail))
     }
 }
 
@@ -161,7 +161,7 @@ fn is_for_readers(method: &Method, path: &str) -> bool {
 }
 
 /// Raising or acknowledging an alert, or declaring a group's condition.
-fn is_emergency(method: &Method, path: &str) -> bool {
+pub(super) fn is_emergency(method: &Method, path: &str) -> bool {
     match *method {
         Method::POST => path.starts_with("/v1/alerts"),
         Method::PUT => {

@@ -49,7 +49,7 @@ pub(crate) struct Services {
     pub(crate) audit: AuditLog,
     pub(crate) talkers: Talkers,
     pub(crate) reloads: tokio::sync::mpsc::Sender<ReloadOrder>,
-    /// The router takes no new calls, and wants no new clients.
+    /// The router takes no new legs unless they are urgent.
     pub(crate) draining: std::sync::atomic::AtomicBool,
     /// Absent unless the settings name a BM-SC.
     pub(crate) mb2c: Option<crate::mb2::Client>,

@@ -20,10 +20,11 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
 
-use super::gate::Rules;
+use super::gate::{Rules, is_emergency};
 use super::{Gate, Problem};
 
-/// So many connections past the limit are told why. Any more are closed without a word.
+/// So many connections past the limit may raise an alert, or are told why not.
+/// Any more are closed without a word.
 const APOLOGIES: u64 = 32;
 /// How long one of those may last, and how long a connection that must end has for its request.
 const GRACE: Duration = Duration::from_secs(2);
@@ -119,7 +120,7 @@ impl Visit {
     }
 
     fn admit<B>(&self, request: &mut hyper::Request<B>) -> Result<(), Problem> {
-        if !self.welcome {
+        if !self.welcome && !is_emergency(request.method(), request.uri().path()) {
             let most = self.rules.max_connections;
             let detail = format!("{most} connections are open (`api.max_connections`)");
             return Err(Problem::new(Code::Unavailable, detail));

@@ -9,7 +9,7 @@ use axum::http::request::Parts;
 use axum::http::{Uri, header};
 use axum::response::{IntoResponse, Response};
 use mcx_control::model::Page;
-use mcx_control::{Actor, Code, Refusal};
+use mcx_control::{Actor, Code, Refusal, Request};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -39,7 +39,7 @@ pub(super) fn add(table: &mut Table) {
     routes! {
         "GET /v1/system" => system::system => system::System, JSON, plain, "Get what a client needs to connect";
         "GET /v1/drain" => async |it: Administrator| it.drain_state() => Drain, JSON, plain, "See whether the router drains";
-        "PUT /v1/drain" => async |it: Administrator| it.drain(true).await => Drain, JSON, plain, "Refuse new legs and connections that are not urgent";
+        "PUT /v1/drain" => async |it: Administrator| it.drain(true).await => Drain, JSON, plain, "Refuse new legs that are not urgent";
         "DELETE /v1/drain" => async |it: Administrator| it.drain(false).await => Drain, JSON, plain, "Take them again";
         "POST /v1/reload" => reload => Reloaded, JSON, plain, "Read the settings again, as SIGHUP does";
         "GET /v1/backup" => back_up => String, "application/jsonl", plain, "Get a backup, with the router's keys and tokens";
@@ -81,7 +81,7 @@ impl FromRequestParts<Arc<Services>> for Administrator {
 /// Whether new calls are taken.
 #[derive(Serialize, ToSchema)]
 struct Drain {
-    /// New legs and connections are refused unless they are urgent.
+    /// New legs are refused unless they are urgent.
     draining: bool,
 }
 
@@ -95,6 +95,7 @@ impl Administrator {
         static TURN: Semaphore = Semaphore::const_new(1);
         let change = tokio::spawn(async move {
             let _turn = TURN.acquire().await;
+            self.0.hub.ask(Actor::Administrator, Request::Drain(draining)).await?;
             if self.0.draining.swap(draining, Ordering::Relaxed) != draining {
                 tracing::info!("{}", if draining { "draining" } else { "no longer draining" });
             }
@@ -125,15 +126,13 @@ fn note<T>(
     subjects: &[String],
     outcome: &Result<T, Refusal>,
 ) -> bool {
-    let refused = outcome.as_ref().err().map(|refusal| json!(refusal.code));
-    services.audit.note(ADMINISTRATOR, action, subjects, refused)
+    services.audit.note(ADMINISTRATOR, action, subjects, outcome.as_ref().err())
 }
 
 async fn reload(Administrator(services): Administrator) -> Result<Json<Reloaded>, Problem> {
     let (order, outcome) = oneshot::channel();
     services.reloads.send(order).await.map_err(|_| stopping())?;
-    let refused = |error| Problem::new(Code::Invalid, format!("{error:#}"));
-    outcome.await.map_err(|_| stopping())?.map(Json).map_err(refused)
+    Ok(Json(outcome.await.map_err(|_| stopping())??))
 }
 
 /// It is made even if the audit log cannot be written: a failing disk is when it is needed.

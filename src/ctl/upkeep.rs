@@ -8,7 +8,7 @@ pub(super) static NOUNS: &[Noun] = &[
         about: "Turn new calls away, before a stop",
         columns: "",
         verbs: &[
-            verb("start", "PUT drain", "Refuse new legs and connections that are not urgent"),
+            verb("start", "PUT drain", "Refuse new legs that are not urgent"),
             verb("stop", "DELETE drain", "Take them again"),
             verb("show", "GET drain", "See whether the router drains"),
         ],

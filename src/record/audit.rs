@@ -23,7 +23,8 @@ pub(crate) struct AuditEntry<T = Value> {
     sequence: u64,
     /// When it was done.
     time: u64,
-    /// `actor`, `action`, `subjects`, and `refused` if it was.
+    /// `actor`, `action`, `subjects`, and if it was refused, the `code` and `detail` of that in
+    /// `refused`.
     #[serde(flatten)]
     #[schema(value_type = std::collections::BTreeMap<String, Value>)]
     deed: T,
@@ -123,10 +124,10 @@ impl AuditLog {
         actor: &str,
         action: &str,
         subjects: &[String],
-        refused: Option<Value>,
+        refused: Option<&Refusal>,
     ) -> bool {
         let mut deed = json!({"actor": actor, "action": action, "subjects": subjects});
-        refused.into_iter().for_each(|refused| deed["refused"] = refused);
+        refused.into_iter().for_each(|refused| deed["refused"] = json!(refused));
         self.write(&[deed])
     }
 

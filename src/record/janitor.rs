@@ -34,11 +34,12 @@ pub(super) fn run(shared: &Shared, started: Duration, bell: &Receiver<()>) {
 fn sweep(shared: &Shared) {
     let (limits, counted) = (shared.limits(), shared.stored_bytes.load(Ordering::Relaxed));
     let mut all = Vec::from_iter(volumes(shared).map(|volume| (volume.measure(), volume)));
-    all.sort();
+    let oldest_kept = now().saturating_sub(limits.keep);
+    all.sort_by_key(|((written, _), volume)| (*written >= oldest_kept, volume.begun));
     let mut total: u64 = all.iter().map(|((_, size), _)| size).sum();
     // Some room is made, or the next packet would call for another round.
     let most = if total > limits.total_bytes { limits.total_bytes / 20 * 19 } else { total };
-    let (oldest_kept, mut deleted) = (now().saturating_sub(limits.keep), 0);
+    let mut deleted = 0;
     for ((written, size), volume) in all {
         if written >= oldest_kept && total <= most {
             break;

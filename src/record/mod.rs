@@ -149,3 +149,38 @@ impl Recorder {
         let _ = written.recv_timeout(FAREWELL);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mcx_dataplane::{CallId, LegId, Recording, Service};
+
+    use super::*;
+
+    #[test]
+    fn what_finds_the_queue_full_is_counted_and_marked_at_the_next_packet() {
+        let root = tempfile::tempdir().unwrap();
+        let settings = crate::text::parse_toml("min_free_mib = 0").unwrap();
+        let (recorder, notes, _bell) = Recorder::new(root.path().into(), &settings);
+        let mut recording = Recording::new(CallId(1), "ops".into(), Service::Ptt);
+        recording.groups.push("ops".into());
+        let mut tap = Tap::new(recording.into(), "alice".into(), LegId(1), vec![0x80; 12].into());
+        let mut record = |count| {
+            for _ in 0..count {
+                recorder.record(tap.clone());
+                tap.sequence += 1;
+            }
+        };
+        record(QUEUE + 30);
+        assert_eq!((notes.len(), recorder.counts().lost), (QUEUE, 30));
+
+        // Only the last that was queued matters, and the rest would take long to write.
+        notes.try_iter().take(QUEUE - 1).for_each(drop);
+        record(2);
+        recorder.queue.send(Note::Stop(channel::bounded(0).0)).unwrap();
+        Writer::new(recorder.shared.clone(), IoChoice::Auto).run(&notes);
+        let bursts = recorder.archive().list(&Selection::default()).unwrap().items;
+        assert_eq!(Vec::from_iter(bursts.iter().map(|it| (it.packets, it.lost))), [(3, 30)]);
+        let capture = recorder.archive().capture(&Selection::default()).unwrap().bytes;
+        assert_eq!(String::from_utf8_lossy(&capture).matches("gap: 30 packets").count(), 1);
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::sync::PoisonError;
 
-use anyhow::Result;
+use mcx_control::{Actor, Code, Refusal, Request};
 use serde::Serialize;
 use tokio::sync::oneshot;
 use utoipa::ToSchema;
@@ -19,7 +19,7 @@ pub(crate) struct Reloaded {
 }
 
 /// Asks for a reload, and takes its outcome.
-pub(crate) type ReloadOrder = oneshot::Sender<Result<Reloaded>>;
+pub(crate) type ReloadOrder = oneshot::Sender<Result<Reloaded, Refusal>>;
 
 pub(crate) struct Reloader<'a> {
     pub(crate) started_with: &'a Settings,
@@ -28,10 +28,10 @@ pub(crate) struct Reloader<'a> {
 }
 
 impl Reloader<'_> {
-    pub(crate) async fn reload(&self, actor: &str) -> Result<Reloaded> {
-        let outcome = self.apply().await;
-        let refused = outcome.as_ref().err().map(|_| "invalid".into());
-        self.services.audit.note(actor, "reload", &[], refused);
+    pub(crate) async fn reload(&self, actor: &str) -> Result<Reloaded, Refusal> {
+        let refusal = |error| Refusal::new(Code::Invalid, format!("{error:#}"));
+        let outcome = self.apply().await.map_err(refusal);
+        self.services.audit.note(actor, "reload", &[], outcome.as_ref().err());
         match &outcome {
             Ok(Reloaded { needs_restart }) if needs_restart.is_empty() => {
                 tracing::info!("the settings are reloaded");
@@ -40,12 +40,12 @@ impl Reloader<'_> {
                 "the settings are reloaded, but these need a restart: {}",
                 needs_restart.join(", ")
             ),
-            Err(error) => tracing::error!("the settings are refused and stay as before: {error:#}"),
+            Err(error) => tracing::error!("the settings are refused and stay as before: {error}"),
         }
         outcome
     }
 
-    async fn apply(&self) -> Result<Reloaded> {
+    async fn apply(&self) -> anyhow::Result<Reloaded> {
         let Self { started_with, services, quic } = self;
         let settings = started_with.read_again()?;
         let rules = Rules::load(&settings.api, &services.state)?;
@@ -56,6 +56,10 @@ impl Reloader<'_> {
         settings.api.warn_if_exposed(started_with.api.listen());
         services.recorder.reconfigure(&settings.recording);
         services.audit.reconfigure(&settings.audit);
+        let config = started_with.control_with(&settings.calls);
+        if let Err(refusal) = services.hub.ask(Actor::Router, Request::Reconfigure(config)).await {
+            tracing::error!("`[calls]` stays as it was: {refusal}");
+        }
         Ok(Reloaded { needs_restart: started_with.fixed_keys_that_differ(&settings) })
     }
 }

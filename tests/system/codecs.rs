@@ -23,7 +23,7 @@ const SALT: &str = "a0a1a2a3a4a5a6a7a8a9aaab";
 const MKI: &str = "2000beef";
 
 /// Runs a pipeline that ends in packets, and returns them.
-fn packets(directory: &Path, source: &str) -> Vec<Vec<u8>> {
+pub(crate) fn packets(directory: &Path, source: &str) -> Vec<Vec<u8>> {
     run(&mut pipeline(directory, &format!("{source} ! rtpstreampay ! filesink location=packets")));
     let stream = fs::read(directory.join("packets")).unwrap();
     let mut rest = &stream[..];
@@ -35,7 +35,7 @@ fn packets(directory: &Path, source: &str) -> Vec<Vec<u8>> {
 }
 
 /// Has a pipeline take `packets`, which are of the kind `caps`, and returns what it makes of them.
-fn feed(directory: &Path, packets: &[Vec<u8>], caps: &str, chain: &str) -> Vec<u8> {
+pub(crate) fn feed(directory: &Path, packets: &[Vec<u8>], caps: &str, chain: &str) -> Vec<u8> {
     let framed = packets.iter().flat_map(|it| [&(it.len() as u16).to_be_bytes()[..], it].concat());
     fs::write(directory.join("input"), Vec::from_iter(framed)).unwrap();
     let caps = caps.replacen(',', "-stream,", 1);
@@ -45,7 +45,7 @@ fn feed(directory: &Path, packets: &[Vec<u8>], caps: &str, chain: &str) -> Vec<u
 }
 
 /// Sends a few packets at a time, so that no socket overflows.
-fn carry(from: &Radio, to: &Radio, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
+pub(crate) fn carry(from: &Radio, to: &Radio, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
     let some = |packets: &[Vec<u8>]| {
         packets.iter().for_each(|packet| from.send_media(packet));
         Vec::from_iter(packets.iter().map(|_| to.media.receive(to.leg().media)))
