@@ -36,6 +36,8 @@ enum Trial {
     Emergency,
     /// 100,000 legs of which few talk, and joining a large group.
     Scale,
+    /// The latency and the CPU that a trunk adds.
+    Trunk,
 }
 
 /// Compares fan-out through mcx-router and its peers, and prints Markdown tables.
@@ -106,6 +108,7 @@ fn main() {
         Trial::Capacity => trials::capacity,
         Trial::Emergency => trials::emergency,
         Trial::Scale => trials::scale,
+        Trial::Trunk => trials::trunk,
     };
     trial(&Network::create(), &options);
 }

@@ -37,10 +37,10 @@ impl<'a> Run<'a> {
         self.traffic.play(self.network, inputs, WARM_UP);
 
         let before = self.network.settled_counters();
-        let cpu_before = process.cpu_time();
+        let cpu_before = self.running.cpu_time();
         let played = self.traffic.play(self.network, inputs, duration);
         let after = self.network.settled_counters();
-        let cpu = process.cpu_time() - cpu_before;
+        let cpu = self.running.cpu_time() - cpu_before;
 
         let (delivered, expected) =
             (after.media - before.media, played.sent * self.shape.listeners as u64);

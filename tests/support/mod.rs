@@ -9,6 +9,7 @@ mod bmsc;
 pub mod floor;
 mod full_disk;
 mod host;
+pub mod partners;
 mod process;
 mod radio;
 mod router;

@@ -8,6 +8,7 @@ use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 pub(crate) use self::router::user;
 use crate::bare;
@@ -26,6 +27,8 @@ pub(crate) enum Contender {
     BareUring,
     BareSendmmsg,
     TokioUring,
+    /// `uring`, with the talkers at a partner system.
+    Trunk,
 }
 
 /// What a contender has to get ready for.
@@ -50,7 +53,8 @@ pub(crate) struct Running {
 }
 
 enum Program {
-    Router(Router),
+    /// With the partner that hosts its groups, if another does.
+    Router(Router, Option<Box<Router>>),
     Peer(Process),
 }
 
@@ -80,6 +84,7 @@ impl Contender {
             Self::Xdp => router::start(stage, BackEnd::Uring, true),
             Self::Uring => router::start(stage, BackEnd::Uring, false),
             Self::Socket => router::start(stage, BackEnd::Socket, false),
+            Self::Trunk => router::start_with_partner(stage),
             Self::BareXdp => start_bare(stage, "xdp"),
             Self::BareUring => start_bare(stage, "uring"),
             Self::BareSendmmsg => start_bare(stage, "sendmmsg"),
@@ -100,6 +105,7 @@ impl fmt::Display for Contender {
             Self::TokioUring => "bare tokio-uring",
             Self::Uring => "`uring`",
             Self::Socket => "`socket`",
+            Self::Trunk => "`uring` behind a trunk",
             Self::Rtpengine => "rtpengine",
             Self::Gstreamer => "GStreamer",
         })
@@ -108,12 +114,18 @@ impl fmt::Display for Contender {
 
 impl Running {
     pub(crate) fn router(&self) -> Option<&Router> {
-        if let Program::Router(router) = &self.program { Some(router) } else { None }
+        if let Program::Router(router, _) = &self.program { Some(router) } else { None }
+    }
+
+    /// That of all its processes.
+    pub(crate) fn cpu_time(&self) -> Duration {
+        let partner = if let Program::Router(_, Some(it)) = &self.program { Some(it) } else { None };
+        self.process().cpu_time() + partner.map(|it| it.process.cpu_time()).unwrap_or_default()
     }
 
     pub(crate) fn process(&self) -> &Process {
         match &self.program {
-            Program::Router(router) => &router.process,
+            Program::Router(router, _) => &router.process,
             Program::Peer(process) => process,
         }
     }

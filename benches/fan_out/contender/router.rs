@@ -6,43 +6,57 @@ use serde_json::json;
 
 use super::{Input, Program, Running, Stage};
 use crate::network::{INTERFACE, ROUTER_IP};
-use crate::shape::floor_address;
-use crate::support::{BackEnd, Launch, in_parallel};
+use crate::shape::{Shape, floor_address};
+use crate::support::partners::introduce;
+use crate::support::{BackEnd, Launch, Router, in_parallel};
+
+fn launch(stage: &Stage, io: BackEnd, domain: &str) -> Launch {
+    let launch = Launch::new(io).set("media.bind", ROUTER_IP.to_string()).set("domain", domain);
+    stage.router.into_iter().fold(launch.on_tmpfs(), Launch::binary)
+}
 
 pub(super) fn start(stage: &Stage, io: BackEnd, xdp: bool) -> Running {
-    let mut launch = Launch::new(io)
-        .set("media.bind", ROUTER_IP.to_string())
-        .through(stage.wrapper())
-        .on_tmpfs();
+    let mut launch = launch(stage, io, "b.example").through(stage.wrapper());
     if xdp {
         launch = launch.set("media.xdp_interface", INTERFACE);
     }
-    if let Some(binary) = stage.router {
-        launch = launch.binary(binary);
-    }
     let router = launch.start();
-    let shape = stage.shape;
+    Running { inputs: populate(stage.shape, [&router; 2], "b.example"), program: Program::Router(router, None) }
+}
+
+/// The talkers' system shares their core.
+pub(super) fn start_with_partner(stage: &Stage) -> Running {
+    let host = launch(stage, BackEnd::Uring, "a.example").start();
+    let router = launch(stage, BackEnd::Uring, "b.example").through(stage.wrapper()).start();
+    introduce([&host, &router]);
+    let inputs = populate(stage.shape, [&host, &router], "a.example");
+    Running { inputs, program: Program::Router(router, Some(host.into())) }
+}
+
+/// The first router has the groups and the talkers, and the second the listeners.
+fn populate(shape: Shape, routers: [&Router; 2], domain: &str) -> Vec<Input> {
     // One burst has to last through every measurement, and the pauses between them.
     let floor =
         json!({"stop_talking_ms": 0, "end_of_media_ms": 3_600_000, "automatic_reception": true});
     let service = if shape.video { "video" } else { "ptt" };
 
-    let api = router.api.reconnect();
+    let apis = routers.map(|router| router.api.reconnect());
     let inputs = (0..shape.groups).map(|group| {
-        let name = format!("group{group}");
+        let name = format!("group{group}@{domain}");
         let radios: Vec<_> =
             [shape.talker(group)].into_iter().chain(shape.listeners_of(group)).collect();
-        let users: Vec<_> = radios.iter().map(|&radio| user(radio)).collect();
-        let members = Vec::from_iter(users.iter().map(|user| json!({"user": user})));
-        api.create_group(
-            &name,
-            &json!({"services": [service], "members": members, "floor": floor}),
-        );
+        let users = radios.iter().enumerate().map(|(nth, &radio)| {
+            let id = format!("{}@{}", user(radio), if nth == 0 { domain } else { "b.example" });
+            apis[nth.min(1)].put(&format!("/v1/users/{id}"), &json!({})).success();
+            json!({"user": id})
+        });
+        let body = json!({"services": [service], "members": Vec::from_iter(users), "floor": floor});
+        apis[0].put(&format!("/v1/groups/{name}"), &body).success();
         let join = |radio: SocketAddr| {
             // A camera asks for the floor by sending.
             let is_plain = shape.video && radio == radios[0];
             let floor = (!is_plain).then(|| floor_address(radio));
-            api.join(
+            apis[usize::from(radio != radios[0])].join(
                 &name,
                 &json!({"user": user(radio), "service": service, "media": radio, "floor": floor}),
             )
@@ -58,7 +72,7 @@ pub(super) fn start(stage: &Stage, io: BackEnd, xdp: bool) -> Running {
         }
         Input { media: talker.media, floor: talker.floor }
     });
-    Running { inputs: inputs.collect(), program: Program::Router(router) }
+    inputs.collect()
 }
 
 pub(crate) fn user(radio: SocketAddr) -> String {

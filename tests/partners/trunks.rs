@@ -1,0 +1,111 @@
+//! Making, hiding, refusing and losing a trunk.
+
+use std::process::Command;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::support::floor::Kind;
+use crate::support::partners::{RIGHTS, await_trunk, introduce, system};
+use crate::support::{BINARY, Router, rtp, run};
+use crate::{call, pair};
+
+#[test]
+fn a_call_goes_both_ways_and_so_do_packets_too_large_for_a_datagram() {
+    let [a, b] = pair();
+    let [ann, bob, bea] = call([&a, &b]);
+    for (talker, name, listeners) in [(&ann, "sip:ann@a.example", [&bob, &bea]), (&bob, "sip:bob@b.example", [&ann, &bea])] {
+        talker.request();
+        talker.await_message(Kind::Granted);
+        for listener in listeners {
+            assert_eq!(listener.await_message(Kind::Taken).granted_party(), name);
+        }
+        talker.talk_to(listeners, 50);
+        let large = [rtp::packet(talker.ssrc, 999, &[7; 2036])];
+        talker.send_media(&large[0]);
+        listeners.iter().for_each(|listener| listener.hear(&large));
+        talker.release();
+    }
+    [&ann, &bob].iter().for_each(|radio| radio.media.assert_silent());
+}
+
+fn gateway(inner: &Router, domain: &str) -> Router {
+    let endpoint = inner.endpoint();
+    let set = |key: &str| (format!("quic.gateway.{key}"), endpoint[key].as_str().unwrap().to_owned());
+    ["address", "certificate"].map(set).into_iter().fold(system(domain), |launch, (key, value)| launch.set(&key, value)).start()
+}
+
+#[test]
+fn gateways_on_one_side_or_both_carry_a_call_and_show_nothing_of_what_is_behind_them() {
+    for is_both in [false, true] {
+        let [a, b] = ["a.example", "b.example"].map(|it| system(it).start());
+        let (before_a, before_b) = (gateway(&a, "a.example"), is_both.then(|| gateway(&b, "b.example")));
+        a.add_partner("b.example", before_a.endpoint(), &RIGHTS);
+        before_a.add_partner("b.example", before_b.as_ref().unwrap_or(&b).endpoint(), &[]);
+        before_b.iter().for_each(|it| it.add_partner("a.example", before_a.endpoint(), &[]));
+        b.add_partner("a.example", before_b.as_ref().unwrap_or(&before_a).endpoint(), &RIGHTS);
+        await_trunk([&a, &b], "up");
+        let [ann, bob, bea] = call([&a, &b]);
+        ann.burst_to(&[&bob, &bea]);
+        bob.burst_to(&[&ann, &bea]);
+
+        let inner = a.endpoint()["address"].as_str().unwrap().to_owned();
+        a.process.signal(Signal::TERM);
+        b.await_partner("a.example", "state", "down");
+        assert!(!(b.log() + &b.api.get("/v1/partners").text).contains(&inner));
+    }
+}
+
+#[test]
+fn an_unknown_certificate_is_refused_whichever_side_dials_and_one_dialler_is_enough() {
+    let [a, b, impostor] = ["a.example", "b.example", "b.example"].map(|it| system(it).start());
+    a.add_partner("b.example", json!({"certificate": b.endpoint()["certificate"]}), &RIGHTS);
+    impostor.add_partner("a.example", a.endpoint(), &RIGHTS);
+    impostor.await_partner("a.example", "reason", "is not that of a partner b.example");
+    let elsewhere = json!({"address": impostor.endpoint()["address"], "certificate": b.endpoint()["certificate"]});
+    a.add_partner("b.example", elsewhere, &RIGHTS);
+    a.await_partner("b.example", "reason", "another certificate");
+    b.add_partner("a.example", a.endpoint(), &RIGHTS);
+    await_trunk([&a, &b], "up");
+    a.api.put("/v1/partners/c.example", &json!({"certificate": "none"})).assert_problem(422);
+}
+
+#[test]
+fn a_partner_that_claims_another_partners_domain_is_refused() {
+    let state = tempfile::tempdir().unwrap();
+    let as_system = |domain| system(domain).set("state_dir", state.path().to_str().unwrap()).start();
+    let (a, b, c) = (system("a.example").start(), as_system("b.example"), system("c.example").start());
+    introduce([&a, &b]);
+    a.add_partner("c.example", c.endpoint(), &RIGHTS);
+    drop(b);
+    as_system("c.example").await_partner("a.example", "reason", "is not that of a partner c.example");
+}
+
+#[test]
+fn when_the_host_dies_its_group_goes_on_at_the_partner_and_both_catch_up_afterwards() {
+    let state = tempfile::tempdir().unwrap();
+    let host = || system("a.example").set("state_dir", state.path().to_str().unwrap()).start();
+    let (mut a, b) = (host(), system("b.example").start());
+    introduce([&a, &b]);
+    let [ann, bob, bea] = call([&a, &b]);
+    ann.key_up();
+    bob.await_message(Kind::Taken);
+    a.process.signal(Signal::KILL);
+    a.process.wait();
+    b.await_partner("a.example", "state", "down");
+    bob.burst_to(&[&bea]);
+    b.api.delete("/v1/groups/ops@a.example/affiliations/bea").success();
+    b.api.put("/v1/groups/ops@a.example/affiliations/bea", &json!({})).assert_problem(503);
+
+    let a = host();
+    await_trunk([&a, &b], "up");
+    let users = a.api.get("/v1/groups/ops/affiliations").text;
+    assert!(users.contains("bob@b.example") && !users.contains("bea@"), "{users}");
+}
+
+#[test]
+fn the_example_carries_a_call_between_two_systems() {
+    let mut example = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/two-systems"));
+    let output = run(example.env("MCX_ROUTER", BINARY));
+    assert!(output.contains("up") && output.contains("bob@police.example"), "{output}");
+}
