@@ -123,13 +123,9 @@ impl Transaction<'_> {
         let others =
             Vec::from_iter(self.facts.heard.columns.of(topic).filter(|it| *it != partner).cloned());
         if self.facts.system_of(user) == Some(partner) {
-            let belongs = self.facts.is_member(group, user) || self.facts.heard.has(partner, topic);
-            if !self.has_a_part(partner, group) {
-                require!(belongs, NotMember, "{user} is no member of {group}");
-                let right =
-                    if self.facts.regroups.has(group) { None } else { Some(Right::Affiliation) };
-                right.map_or(Ok(()), |right| self.facts.allows(partner, right))?;
-            }
+            // Even one whose membership has just ended is heard in an emergency.
+            let is_shared = self.shares(partner, group) || self.facts.heard.has(partner, topic);
+            require!(is_shared, NotPermitted, "{group} is not shared with {partner}");
             others
                 .into_iter()
                 .for_each(|it| _ = self.set(Record::Heard((it, topic.clone()), None)));
