@@ -24,6 +24,9 @@ const BUCKETS: [u64; 14] = [
     10_000_000,
 ];
 
+/// How many partners get series of their own.
+const NAMED_PARTNERS: usize = 64;
+
 struct Snapshot {
     services: Arc<Services>,
     stats: Stats,
@@ -146,6 +149,35 @@ impl Snapshot {
         Ok(())
     }
 
+    fn partners(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let mut trunks = self.services.clients.trunks.counts();
+        let down = trunks.iter().filter(|(_, counts)| !counts.up).count() as u64;
+        gauges(
+            out,
+            &[
+                ("partners", "Partner systems", trunks.len() as u64),
+                ("partners_down", "Those whose trunk is down", down),
+            ],
+        )?;
+        trunks.truncate(NAMED_PARTNERS);
+        let mut up =
+            out.encode_descriptor("partner_up", "Whether a trunk is up", None, MetricType::Gauge)?;
+        for (domain, counts) in &trunks {
+            up.encode_family(&[("partner", domain.to_string())])?
+                .encode_gauge(&u64::from(counts.up))?;
+        }
+        for (nth, fate) in ["sent", "received", "dropped"].into_iter().enumerate() {
+            let (name, help) =
+                (format!("partner_packets_{fate}"), format!("Packets {fate} on a trunk"));
+            let mut family = out.encode_descriptor(&name, &help, None, MetricType::Counter)?;
+            for (domain, counts) in &trunks {
+                ConstCounter::new([counts.sent, counts.received, counts.dropped][nth])
+                    .encode(family.encode_family(&[("partner", domain.to_string())])?)?;
+            }
+        }
+        Ok(())
+    }
+
     fn upkeep(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
         let Services { gate, recorder, audit, .. } = &*self.services;
         let (gate, recorded) = (gate.counts(), recorder.counts());
@@ -180,6 +212,7 @@ impl Collector for Snapshot {
         self.packets(&mut out)?;
         self.state(&mut out)?;
         self.delays(&mut out)?;
+        self.partners(&mut out)?;
         self.upkeep(&mut out)
     }
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcx_control::model::{LegView, ListeningStatus, Service};
+use mcx_control::model::{LegView, ListeningStatus, Service, TrunkState};
 use mcx_control::{Code, GroupId, Refusal, Request, UserId};
 use mcx_dataplane::Probe;
 use serde::{Deserialize, Serialize};
@@ -35,7 +35,7 @@ pub(crate) enum Severity {
 /// What one check found.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Finding {
-    /// `router`, `affiliation`, `leg`, `call`, `path`, `last-packet` or `reports`.
+    /// `router`, `trunk`, `affiliation`, `leg`, `call`, `path`, `last-packet` or `reports`.
     pub(super) check: String,
     pub(super) severity: Severity,
     /// In words.
@@ -80,6 +80,10 @@ impl Inquiry {
         if let Some(worker) = services.watch.watchdog.stalled() {
             note("router", (Severity::Fault, format!("worker {worker} has stalled")));
         }
+        let elsewhere = self.trunk(user.as_str()).await?;
+        for trunk in self.trunk(group.as_str()).await?.into_iter().chain(elsewhere.clone()) {
+            note("trunk", trunk);
+        }
         note("affiliation", self.affiliation().await?);
         let legs = found(ask!(services, Request::ListUserLegs(user.clone()) => Legs))?;
         let mut legs = legs.map(|page| page.items).unwrap_or_default();
@@ -87,7 +91,12 @@ impl Inquiry {
             leg.service == *service
                 && leg.group.iter().chain(&leg.merged_into).any(|it| it == group)
         });
-        if legs.is_empty() {
+        if legs.is_empty() && elsewhere.is_some() {
+            note(
+                "leg",
+                (Severity::Warning, format!("any leg of {user} is on their own system: ask there")),
+            );
+        } else if legs.is_empty() {
             note(
                 "leg",
                 (Severity::Fault, format!("{user} has not joined the {service} call of {group}")),
@@ -95,6 +104,11 @@ impl Inquiry {
         }
         for leg in &legs {
             note("leg", describe(leg));
+            if let Some(host) = leg.merged_into.as_ref().filter(|it| *it != group)
+                && let Some(trunk) = self.trunk(host.as_str()).await?
+            {
+                note("trunk", trunk);
+            }
             note("call", self.call(leg).await?);
             note("path", self.path(leg).await?);
             match self.probe(leg).await {
@@ -119,16 +133,31 @@ impl Inquiry {
         Ok(Diagnosis { severity, verdict, findings })
     }
 
+    /// How the partner is reached to which `id` belongs, if it belongs to one.
+    async fn trunk(&self, id: &str) -> Result<Option<Found>, Refusal> {
+        let goings_on = GoingsOn::of(&self.services).await?;
+        Ok(goings_on.partners.iter().find_map(|partner| {
+            let domain = partner.domain.as_ref().filter(|it| id.ends_with(&format!("@{it}")))?;
+            let reason = partner.reason.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
+            Some(match partner.state {
+                Some(TrunkState::Up) => (Severity::Ok, format!("the trunk to {domain} is up")),
+                _ => (Severity::Fault, format!("the trunk to {domain} is down{reason}")),
+            })
+        }))
+    }
+
     async fn affiliation(&self) -> Result<Found, Refusal> {
         let Self { services, user, group, service } = self;
         let fault = |detail| Ok((Severity::Fault, detail));
-        if let Err(absent) = found(ask!(services, Request::GetUser(user.clone()) => User))? {
-            return fault(absent);
-        }
         let request = Request::GetAffiliation(group.clone(), user.clone());
         let affiliations = found(ask!(services, request => Affiliations))?;
         if affiliations.is_ok_and(|page| page.items.iter().any(|it| it.service == *service)) {
             return Ok((Severity::Ok, format!("{user} is affiliated to {group} for {service}")));
+        }
+        if self.trunk(user.as_str()).await?.is_none()
+            && let Err(absent) = found(ask!(services, Request::GetUser(user.clone()) => User))?
+        {
+            return fault(absent);
         }
         if found(ask!(services, Request::GetRegroup(group.clone()) => Regroup))?.is_ok() {
             return fault(format!("{user} is not affiliated to any part of the regroup {group}"));
@@ -255,7 +284,7 @@ fn reports(leg: &LegView, probe: &Probe) -> Found {
         return (Severity::Ok, "the client has sent no RTCP receiver report".into());
     };
     let (loss, ticks) = (f64::from(report.fraction_lost) / 256.0, report.jitter);
-    let rate = leg.format.as_ref().and_then(|format| format.clock_rate).filter(|rate| *rate > 0);
+    let rate = leg.format.as_ref().map(|format| format.rate()).filter(|rate| *rate > 0);
     let millis = rate.map(|rate| f64::from(ticks) * 1e3 / f64::from(rate));
     let jitter = millis.map_or(format!("{ticks} RTP ticks"), |millis| format!("{millis:.1} ms"));
     let detail = format!(

@@ -29,9 +29,10 @@ pub(crate) struct Watch {
 /// Starts the sampler and the watchdog. They are two threads, since a stalled worker blocks the first.
 pub(crate) fn start(services: Arc<Services>) -> Result<()> {
     let first = services.dataplane.stats();
-    let (watchdog, workers) = (services.watch.watchdog.clone(), first.workers.clone());
+    let pulses = Vec::from_iter(first.workers.iter().map(|worker| worker.pulse.clone()));
+    let watchdog = services.watch.watchdog.clone();
     let named = |name: &str| thread::Builder::new().name(name.into());
-    let guard = move || watchdog.guard(workers.len(), |nth| workers[nth].pulse.beats());
+    let guard = move || watchdog.guard(&pulses);
     named("watchdog").spawn(guard).context("cannot start the watchdog")?;
     // It must not keep the router from stopping.
     let services = Arc::downgrade(&services);

@@ -4,7 +4,9 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mcx_control::model::{Alert, Bearer, BearerState, CallView, Page, Paging, Regroup};
+use mcx_control::model::{
+    Alert, Bearer, BearerState, CallView, Page, Paging, Partner, Regroup, TrunkState,
+};
 use mcx_control::{Code, Domain, GroupId, Refusal, Request, Timestamp};
 use mcx_dataplane::Urgency;
 use serde::{Deserialize, Serialize};
@@ -39,7 +41,7 @@ pub(crate) struct Overview {
     /// Those that are not active first.
     pub(super) bearers: Vec<Bearer>,
     /// Those that are down first.
-    pub(super) partners: Vec<serde_json::Value>,
+    pub(super) partners: Vec<Partner>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -74,7 +76,7 @@ pub(super) struct GoingsOn {
     alerts: Vec<Alert>,
     regroups: Vec<Regroup>,
     bearers: Vec<Bearer>,
-    partners: Vec<serde_json::Value>,
+    pub(super) partners: Vec<Partner>,
 }
 
 #[derive(Default)]
@@ -128,19 +130,21 @@ impl GoingsOn {
             regroups: all(|it| async { ask!(services, Request::ListRegroups(it) => Regroups) })
                 .await?,
             bearers: bearers(services).await?,
-            partners: Vec::new(),
+            partners: all(|it| async { ask!(services, Request::ListPartners(it) => Partners) })
+                .await?,
             read: Instant::now(),
         };
         now.calls.sort_by_key(|it| Reverse((it.urgency, it.talker.is_some(), it.legs)));
         now.alerts.sort_by_key(|it| Reverse((it.acknowledged_by.is_empty(), it.since)));
         now.bearers.sort_by_key(|it| it.state == Some(BearerState::Active));
+        now.partners.sort_by_key(|it| it.state == Some(TrunkState::Up));
         Ok(cached.insert(Arc::new(now)).clone())
     }
 }
 
 /// Whether the ID of the call's group, or of somebody who talks or waits, holds `lower_case`.
 fn matches(call: &CallView, lower_case: &str) -> bool {
-    let users = call.talkers.iter().map(|user| user.as_str());
+    let users = call.talkers.iter().chain(&call.queue).map(|user| user.as_str());
     let mut ids = call.group.iter().map(GroupId::as_str).chain(users);
     lower_case.is_empty() || ids.any(|id| id.to_lowercase().contains(lower_case))
 }

@@ -4,6 +4,8 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 use std::{process, thread};
 
+use mcx_dataplane::Pulse;
+
 /// Time is counted in ticks and not by the clock, so a pause of the whole process is one tick.
 const TICK: Duration = Duration::from_millis(500);
 /// Ticks without a pulse after which the router is not ready, and after which it ends.
@@ -37,11 +39,12 @@ impl Watchdog {
     }
 
     /// Runs until the process ends, since an orderly stop may also wait for a stuck worker.
-    pub(super) fn guard(&self, workers: usize, beats: impl Fn(usize) -> Option<u64>) {
-        let mut readings = vec![Reading::default(); workers];
+    pub(super) fn guard(&self, pulses: &[Pulse]) {
+        let mut readings = vec![Reading::default(); pulses.len()];
         loop {
             thread::sleep(TICK);
-            let stillness = readings.iter_mut().enumerate().map(|(n, it)| (it.take(beats(n)), n));
+            let stillness =
+                readings.iter_mut().enumerate().map(|(n, it)| (it.take(pulses[n].beats()), n));
             let worst = stillness.max().filter(|(ticks, _)| *ticks >= UNREADY);
             *self.stalled.lock().unwrap_or_else(PoisonError::into_inner) = worst.map(|it| it.1);
             if let Some((FATAL, worker)) = worst {

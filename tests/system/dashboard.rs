@@ -28,6 +28,13 @@ fn router() -> Router {
     Launch::new(BackEnd::Auto).set("api.read_token", READ_TOKEN).on_tmpfs().start()
 }
 
+/// Adds the partner `north.example`, which never connects.
+fn add_absent_partner(router: &Router) {
+    let other = Launch::new(BackEnd::Auto).set("domain", "north.example").start();
+    let certificate = other.api.get("/v1/system").json()["certificate"].take();
+    router.api.put("/v1/partners/north.example", &json!({"certificate": certificate})).success();
+}
+
 #[test]
 fn it_signs_in_shows_what_happens_and_says_when_it_is_stale() {
     Host::isolate(|_| {
@@ -73,6 +80,8 @@ fn it_signs_in_shows_what_happens_and_says_when_it_is_stale() {
         router.api.put("/v1/bearers/000001001f01", &bearer).success();
         browser.expect("#emergencies", "ALERT: carol NOT ACKNOWLEDGED");
         browser.expect("#emergencies", MARKUP);
+        add_absent_partner(&router);
+        browser.expect("#partners", "north.example down");
         browser.expect("#regroups", "flood 1 user");
         browser.expect("#bearers", "000001001f01 active 0 4 + 2");
         assert!(browser.run("return document.title").as_str().unwrap().starts_with("EMERGENCY"));

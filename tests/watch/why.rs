@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Radio, Socket};
+use crate::support::{BackEnd, Launch, Radio, Socket};
 use crate::{assert_says, command, read_when, router};
 
 #[test]
@@ -72,4 +72,17 @@ fn reports_and_the_bearer_are_told() {
         &answer,
         &["bearer 000001001f01 at 239.1.2.3:6000", "2.0% lost", r#""severity":"warning""#],
     );
+}
+
+#[test]
+fn a_trunk_that_is_down_is_named() {
+    let (router, other) =
+        (router(), Launch::new(BackEnd::Auto).set("domain", "north.example").start());
+    let certificate = other.api.get("/v1/system").json()["certificate"].take();
+    router.api.put("/v1/partners/north.example", &json!({"certificate": certificate})).success();
+    router.group("ops", &["bob"]);
+    let down = "Because the trunk to north.example is down";
+    assert_says(&command(&router, &["why", "bob", "fire@north.example"]), &[down]);
+    assert_says(&command(&router, &["why", "eve@north.example", "ops"]), &[down, "ask there"]);
+    assert_says(&command(&router, &["top"]), &["Partners 1: north.example down"]);
 }

@@ -9,7 +9,12 @@ use crate::world::World;
 fn a_call_is_recorded_for_its_groups_and_users_also_in_a_regroup() {
     let mut w = World::new();
     let (_, cat) = (w.join("ann", "fire"), w.join("cat", "police"));
-    let recorded = |w: &World| w.plane.calls[&w.call(cat)].recording.as_ref().map(|it| [&it.groups[..], &it.users].concat().join(" "));
+    let recorded = |w: &World| {
+        w.plane.calls[&w.call(cat)]
+            .recording
+            .as_ref()
+            .map(|it| [&it.groups[..], &it.users].concat().join(" "))
+    };
     ok!(w, "admin" PutGroup("fire", {"record": true, "members": [{"user": "ann"}]}));
     assert_eq!(recorded(&w), None);
     ok!(w, "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["fire", "police"]}), "admin" PutUser("cat", {"record": true}));
@@ -20,7 +25,8 @@ fn a_call_is_recorded_for_its_groups_and_users_also_in_a_regroup() {
 
 #[test]
 fn discreet_listening_needs_its_permission_shows_to_no_member_and_is_audited() {
-    let (mut w, join) = (World::new(), request!(JoinGroup("fire", {"media": "127.0.0.1:9", "discreet": true})));
+    let (mut w, join) =
+        (World::new(), request!(JoinGroup("fire", {"media": "127.0.0.1:9", "discreet": true})));
     w.join("ann", "fire");
     assert_eq!(w.ask("cat", join.clone()), Err(Code::NotPermitted));
     has!(w.audit, [{"actor": "cat", "action": "listen-discreetly", "refused": {"code": "not-permitted"}}]);
@@ -28,7 +34,9 @@ fn discreet_listening_needs_its_permission_shows_to_no_member_and_is_audited() {
     w.ask("cat", join).unwrap();
     has!(w.audit, [{"action": "listen-discreetly", "subjects": ["fire"], "refused": null}]);
     let leg = w.leg();
-    assert!(w.who(leg).role == Role::Discreet && w.who(leg).receive_only && w.told("ann").is_empty());
+    assert!(
+        w.who(leg).role == Role::Discreet && w.who(leg).receive_only && w.told("ann").is_empty()
+    );
     has!(ok!(w, "ann" ListAffiliates("fire", {})), {"items": [{"user": "ann"}]});
     has!(ok!(w, "ann" ListGroupLegs("fire", {})), {"items": [{"user": "ann"}]});
     ok!(w, "admin" PutUser("cat", {}));
@@ -42,7 +50,11 @@ fn administrative_and_emergency_actions_are_audited_and_everyday_ones_are_not() 
         ("admin", request!(RemoveAlias("chief")), Some("remove-alias")),
         ("ann", request!(RaiseAlert({})), Some("raise-alert")),
         ("dan", request!(Affiliate("fire", "bob", {})), Some("affiliate")),
-        ("bob", request!(JoinGroup("fire", {"media": "127.0.0.1:9", "urgency": "emergency"})), Some("set-condition")),
+        (
+            "bob",
+            request!(JoinGroup("fire", {"media": "127.0.0.1:9", "urgency": "emergency"})),
+            Some("set-condition"),
+        ),
         ("bob", request!(Affiliate("police", "bob", {})), None),
         ("admin", request!(ListUsers({})), None),
     ] {
@@ -56,7 +68,10 @@ fn a_draining_router_takes_only_urgent_legs_and_a_vanished_leg_ends() {
     let mut w = World::new();
     let leg = w.join("ann", "fire");
     ok!(w, "admin" Drain(true));
-    assert_eq!(w.ask("bob", request!(JoinGroup("police", {"media": "127.0.0.1:9"}))), Err(Code::Unavailable));
+    assert_eq!(
+        w.ask("bob", request!(JoinGroup("police", {"media": "127.0.0.1:9"}))),
+        Err(Code::Unavailable)
+    );
     ok!(w, "bob" JoinGroup("police", {"media": "127.0.0.1:9", "urgency": "emergency"}), "admin" Drain(false));
     w.join("bob", "fire");
     w.ask("router", Request::Observe(Event::Vanished(leg))).unwrap();

@@ -47,8 +47,11 @@ impl Systems {
             World::load(config, Timestamp(1000), Store::new())
         };
         let (flight, parked, answers, events, cut) = Default::default();
-        let mut all = Self { worlds: (0..count).map(world).collect(), flight, parked, answers, events, cut };
-        let users = Vec::from_iter(NAMES[..count].iter().flat_map(|it| [format!("ann@{it}"), format!("bob@{it}")]));
+        let mut all =
+            Self { worlds: (0..count).map(world).collect(), flight, parked, answers, events, cut };
+        let users = Vec::from_iter(
+            NAMES[..count].iter().flat_map(|it| [format!("ann@{it}"), format!("bob@{it}")]),
+        );
         let group = json!({"members": Vec::from_iter(users.iter().map(|it| json!({"user": it, "priority": 9})))});
         for here in 0..count {
             let rights = ["regroup", "change-affiliation", "manage-groups", "cancel-emergency"];
@@ -56,7 +59,8 @@ impl Systems {
                 "users": {"ann": {"migration": NAMES}, "bob": {}, "dan": {"permissions": rights}},
                 "groups": {"ops": group, "aux": group, "spare": {"enabled": false}},
                 "aliases": {"chief": {"users": ["bob"]}}
-            }, {})).unwrap();
+            }, {}))
+            .unwrap();
             for there in (0..count).filter(|it| *it != here) {
                 all.allow(here, there, &["affiliation", "regroup", "private-call", "migration"]);
                 at!(all[here], "admin" PutUser((format!("ann@{}", NAMES[there])), {})).unwrap();
@@ -102,7 +106,10 @@ impl Systems {
             let to = (0..).find(|it| domain(*it) == *to).unwrap();
             self.flight.push((at, to, serde_json::to_string(message).unwrap()));
         }
-        let told = effects.notices.iter().map(|it| (at, serde_json::from_value(plain(&it.to)).unwrap(), plain(&it.event)));
+        let told = effects
+            .notices
+            .iter()
+            .map(|it| (at, serde_json::from_value(plain(&it.to)).unwrap(), plain(&it.event)));
         self.events.extend(told);
         let answer = match reply {
             Ok(Reply::Waiting(_)) => None,
@@ -116,7 +123,9 @@ impl Systems {
         for ticket in effects.ready {
             match self.parked.remove(&(at, ticket)).unwrap() {
                 (_, _, Some(answer)) => self.answers.push(answer),
-                (actor, request, None) => self.start(at, &actor, Request::Resume(ticket, request.into())),
+                (actor, request, None) => {
+                    self.start(at, &actor, Request::Resume(ticket, request.into()))
+                }
             }
         }
     }
@@ -167,7 +176,10 @@ impl Systems {
 
     /// The latest event of a type that went to a user.
     pub(crate) fn told(&self, user: &str, kind: &str) -> Value {
-        let mut own = self.events.iter().filter(|it| it.1.iter().any(|to| to == user) && it.2["type"] == kind);
+        let mut own = self
+            .events
+            .iter()
+            .filter(|it| it.1.iter().any(|to| to == user) && it.2["type"] == kind);
         own.next_back().map(|it| it.2.clone()).unwrap_or_default()
     }
 

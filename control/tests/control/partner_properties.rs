@@ -13,7 +13,8 @@ const GROUPS: [&str; 5] = ["ops@a", "aux@a", "ops@b", "joint@a", "joint@b"];
 const USERS: [&str; 4] = ["ann@a", "bob@a", "ann@b", "bob@b"];
 
 fn request(s: &mut Systems, at: usize, kind: u8, pick: usize) -> Request {
-    let (group, user, other) = (GROUPS[pick % 5], USERS[2 * at + pick / 5 % 2], USERS[pick / 10 % 4]);
+    let (group, user, other) =
+        (GROUPS[pick % 5], USERS[2 * at + pick / 5 % 2], USERS[pick / 10 % 4]);
     let calls = s.worlds[at].ask("admin", request!(ListPrivateCalls({}))).unwrap();
     let call = calls["items"][0]["id"].as_str().unwrap_or("0");
     let (media, digest) = (s.worlds[at].address(), vec![pick as u8 % 2; 32]);
@@ -27,7 +28,9 @@ fn request(s: &mut Systems, at: usize, kind: u8, pick: usize) -> Request {
         7 => request!(CancelAlert(other)),
         8 => request!(SetCondition(group, "emergency", {"user": user})),
         9 => request!(CancelCondition(group, "emergency")),
-        10 => request!(FormRegroup({"id": "joint", "template": "spare", "groups": [GROUPS[pick % 3], GROUPS[pick / 3 % 3]]})),
+        10 => {
+            request!(FormRegroup({"id": "joint", "template": "spare", "groups": [GROUPS[pick % 3], GROUPS[pick / 3 % 3]]}))
+        }
         11 => request!(FormRegroup({"id": "joint", "template": "spare", "users": [user, other]})),
         12 => request!(CancelRegroup("joint")),
         13 => request!(StartPrivateCall({"caller": user, "callee": other, "answer": "manual"})),
@@ -43,36 +46,52 @@ fn request(s: &mut Systems, at: usize, kind: u8, pick: usize) -> Request {
 fn shared(s: &mut Systems, at: usize) -> BTreeSet<String> {
     let mut facts = BTreeSet::new();
     let moved = s.column(at, "user", request!(ListMigrations({})));
-    let system = |user: &Value| usize::from(user.as_str().unwrap().ends_with('b') != moved.contains(user));
+    let system =
+        |user: &Value| usize::from(user.as_str().unwrap().ends_with('b') != moved.contains(user));
     facts.extend(moved.iter().map(|user| format!("{user} has moved")));
     for (group, host) in GROUPS[..3].iter().zip([A, A, B]) {
         let guests = s.affiliates(at, group).into_iter().filter(|user| system(user) != host);
         facts.extend(guests.map(|user| format!("{user} is in {group}")));
         let members = s.column(at, "user", request!(ListMembers(group, {})));
-        let guests = members.iter().filter(|user| user.as_str().unwrap().ends_with('a') != (host == A));
+        let guests =
+            members.iter().filter(|user| user.as_str().unwrap().ends_with('a') != (host == A));
         facts.extend(guests.map(|user| format!("{user} is a member of {group}")));
     }
-    for regroup in s.ask(at, "admin", request!(ListRegroups({}))).unwrap()["items"].as_array().unwrap() {
+    for regroup in
+        s.ask(at, "admin", request!(ListRegroups({}))).unwrap()["items"].as_array().unwrap()
+    {
         let host = usize::from(regroup["id"] == "joint@b");
-        let parts = regroup["groups"].as_array().unwrap().iter().filter(|it| usize::from(*it == "ops@b") != host);
+        let parts = regroup["groups"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|it| usize::from(*it == "ops@b") != host);
         let users = regroup["users"].as_array().unwrap().iter().filter(|it| system(it) != host);
         facts.extend(parts.chain(users).map(|part| format!("{part} is in {}", regroup["id"])));
     }
-    for call in s.ask(at, "admin", request!(ListPrivateCalls({}))).unwrap()["items"].as_array().unwrap() {
+    for call in
+        s.ask(at, "admin", request!(ListPrivateCalls({}))).unwrap()["items"].as_array().unwrap()
+    {
         if system(&call["caller"]) != system(&call["callee"]) {
             facts.insert(format!("{} calls {}: {}", call["caller"], call["callee"], call["state"]));
         }
     }
     // `dan` is a member of every group, so each is always shared. One who has moved keeps an alert
     // at either system until it is cancelled there.
-    for alert in s.ask(at, "admin", request!(ListAlerts({}))).unwrap()["items"].as_array().unwrap() {
-        if alert["user"].as_str().unwrap().starts_with("bob") && GROUPS[..3].iter().any(|it| alert["group"] == *it) {
+    for alert in s.ask(at, "admin", request!(ListAlerts({}))).unwrap()["items"].as_array().unwrap()
+    {
+        if alert["user"].as_str().unwrap().starts_with("bob")
+            && GROUPS[..3].iter().any(|it| alert["group"] == *it)
+        {
             facts.insert(format!("{} alerts {}", alert["user"], alert["group"]));
         }
     }
     for group in &GROUPS[..3] {
         let users = s.column(at, "users", request!(ListConditions(group)));
-        let users = users.iter().flat_map(|it| it.as_array().unwrap()).filter(|it| it.as_str().unwrap().starts_with("bob"));
+        let users = users
+            .iter()
+            .flat_map(|it| it.as_array().unwrap())
+            .filter(|it| it.as_str().unwrap().starts_with("bob"));
         facts.extend(users.map(|user| format!("{user} is urgent in {group}")));
     }
     facts.insert(format!("{} trunk legs", s.trunks(at).len()));

@@ -18,7 +18,10 @@ fn n2_is_checked_at_home_and_the_groups_policy_by_its_host_with_a_result_for_eac
         {"error": {"code": "unknown-group"}}, {"error": {"code": "not-member"}},
         {"affiliated": true}, {"error": {"code": "too-many-affiliations"}}
     ]);
-    assert_eq!([s.affiliates(A, "ops"), s.affiliates(B, "ops@a"), s.affiliates(A, "aux")], [vec!["bob@b"], vec!["bob@b"], vec![]]);
+    assert_eq!(
+        [s.affiliates(A, "ops"), s.affiliates(B, "ops@a"), s.affiliates(A, "aux")],
+        [vec!["bob@b"], vec!["bob@b"], vec![]]
+    );
     assert_eq!([s.trunks(A), s.trunks(B)], [["Partner+0"], ["Host+0"]]);
     at!(s[B], "bob" Deaffiliate("ops@a", "bob", {})).unwrap();
     assert_eq!((s.affiliates(A, "ops"), s.trunks(A), s.trunks(B)), Default::default());
@@ -45,7 +48,9 @@ fn the_host_de_affiliates_a_partners_user_and_their_legs_end() {
 fn a_remote_change_to_a_partners_group_works_in_both_modes() {
     let mut s = Systems::new(2);
     at!(s[B], "dan" ChangeAffiliations("ann", {"affiliate": ["ops@a"]})).unwrap();
-    let asked = at!(s[B], "dan" ChangeAffiliations("bob", {"affiliate": ["ops@a"], "mode": "negotiated"})).unwrap();
+    let asked =
+        at!(s[B], "dan" ChangeAffiliations("bob", {"affiliate": ["ops@a"], "mode": "negotiated"}))
+            .unwrap();
     assert_eq!(s.affiliates(A, "ops"), ["ann@b"]);
     at!(s[B], "bob" AnswerNegotiation((asked["negotiation"]["id"]), {})).unwrap();
     assert_eq!(s.affiliates(A, "ops"), ["ann@b", "bob@b"]);
@@ -61,9 +66,18 @@ fn local_settings_change_a_partners_group_only_here() {
     has!(at!(s[A], "admin" GetGroup("ops")).unwrap(), {"alias": null, "priority": 0});
     assert!(s.worlds[B].who(leg).receive_only);
     assert_eq!(at!(s[B], "admin" PutGroup("ops@a", {})), Err(Code::Conflict));
-    assert_eq!(at!(s[B], "admin" ApplyFleet({}, {"prune": true, "dry_run": true})).unwrap().to_string().find("ops@a"), None);
+    assert_eq!(
+        at!(s[B], "admin" ApplyFleet({}, {"prune": true, "dry_run": true}))
+            .unwrap()
+            .to_string()
+            .find("ops@a"),
+        None
+    );
     at!(s[B], "dan" PutLocalSettings("ops@a", {"enabled": false})).unwrap();
-    assert_eq!((s.affiliates(A, "ops"), s.join(B, "bob", "ops@a")), (vec![], Err(Code::GroupDisabled)));
+    assert_eq!(
+        (s.affiliates(A, "ops"), s.join(B, "bob", "ops@a")),
+        (vec![], Err(Code::GroupDisabled))
+    );
     assert_eq!(s.affiliates(A, "ops"), NOBODY);
 }
 
@@ -76,7 +90,13 @@ fn an_emergency_reaches_every_system_and_only_its_own_or_the_host_ends_it() {
     for user in ["ann@a", "ann@b", "ann@c"] {
         has!(s.told(user, "alert"), {"user": "bob@b", "group": "ops@a"});
     }
-    assert!(s.worlds.iter().all(|it| it.plane.calls.values().all(|it| it.floor.condition == Urgency::Emergency)));
+    assert!(
+        s.worlds.iter().all(|it| it
+            .plane
+            .calls
+            .values()
+            .all(|it| it.floor.condition == Urgency::Emergency))
+    );
     at!(s[C], "ann" AcknowledgeAlert("bob@b", {})).unwrap();
     has!(s.told("bob@b", "alert-acknowledged"), {"by": "ann@c"});
     assert_eq!(at!(s[C], "dan" CancelAlert("bob@b")), Err(Code::NotPermitted));
@@ -92,16 +112,21 @@ fn an_emergency_reaches_every_system_and_only_its_own_or_the_host_ends_it() {
 #[test]
 fn a_regroup_across_systems_makes_one_call_with_one_trunk_and_splits_again() {
     let mut s = Systems::new(2);
-    for (at, user, group) in [(A, "ann", "ops@a"), (B, "ann", "ops@a"), (B, "bob", "ops@b"), (A, "bob", "ops@b")] {
+    for (at, user, group) in
+        [(A, "ann", "ops@a"), (B, "ann", "ops@a"), (B, "bob", "ops@b"), (A, "bob", "ops@b")]
+    {
         s.join(at, user, group).unwrap();
     }
-    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["ops", "ops@b"]})).unwrap();
+    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["ops", "ops@b"]}))
+        .unwrap();
     assert_eq!([s.trunks(A), s.trunks(B)], [["Partner+2"], ["Host+2"]]);
     has!(s.told("bob@b", "regrouped"), {"id": "joint@a"});
     assert_eq!(at!(s[B], "dan" CancelRegroup("joint@a")), Err(Code::NotPermitted));
     at!(s[A], "dan" CancelRegroup("joint")).unwrap();
     has!(s.told("bob@b", "regroup-cancelled"), {"id": "joint@a"});
-    assert!([A, B].iter().all(|at| s.trunks(*at).len() == 2 && s.worlds[*at].plane.calls.len() == 2));
+    assert!(
+        [A, B].iter().all(|at| s.trunks(*at).len() == 2 && s.worlds[*at].plane.calls.len() == 2)
+    );
 }
 
 #[test]
@@ -109,14 +134,19 @@ fn a_constituent_groups_host_stands_between_its_partners_and_the_regroups_host()
     let mut s = Systems::new(3);
     s.join(C, "ann", "ops@b").unwrap();
     at!(s[A], "admin" RemoveGroup("aux")).unwrap();
-    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["ops@b"]})).unwrap();
-    assert_eq!([s.trunks(A), s.trunks(B), s.trunks(C)], [vec!["Partner+0"], vec!["Partner+1", "Host+1"], vec!["Host+1"]]);
+    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["ops@b"]}))
+        .unwrap();
+    assert_eq!(
+        [s.trunks(A), s.trunks(B), s.trunks(C)],
+        [vec!["Partner+0"], vec!["Partner+1", "Host+1"], vec!["Host+1"]]
+    );
 }
 
 #[test]
 fn a_user_regroup_takes_in_a_partners_users() {
     let mut s = Systems::new(2);
-    at!(s[A], "dan" FormRegroup({"id": "team", "template": "spare", "users": ["ann", "dan@b"]})).unwrap();
+    at!(s[A], "dan" FormRegroup({"id": "team", "template": "spare", "users": ["ann", "dan@b"]}))
+        .unwrap();
     has!(s.told("dan@b", "regrouped"), {"id": "team@a", "users": ["dan@b"]});
     s.join(B, "dan", "team@a").unwrap();
     assert_eq!([s.trunks(A), s.trunks(B)], [["Partner+0"], ["Host+1"]]);
@@ -163,8 +193,14 @@ fn a_migrant_is_served_by_one_system_at_a_time_and_their_private_call_follows() 
     let (mut s, [home, pass]) = (Systems::new(2), [1, 2].map(|it| vec![it; 32]));
     at!(s[A], "admin" AddCredential("ann", home)).unwrap();
     let call = at!(s[A], "ann" StartPrivateCall({"callee": "bob"})).unwrap();
-    s.join_call(A, "ann", &call).and(s.join_call(A, "bob", &call)).and(s.join(A, "ann", "ops")).unwrap();
-    assert_eq!(at!(s[A], "bob" OfferMigration("bob", {"partner": "b"}, pass)), Err(Code::NotPermitted));
+    s.join_call(A, "ann", &call)
+        .and(s.join_call(A, "bob", &call))
+        .and(s.join(A, "ann", "ops"))
+        .unwrap();
+    assert_eq!(
+        at!(s[A], "bob" OfferMigration("bob", {"partner": "b"}, pass)),
+        Err(Code::NotPermitted)
+    );
     assert_eq!(s.join(B, "ann@a", "ops"), Err(Code::Conflict));
     has!(at!(s[A], "ann" OfferMigration("ann", {"partner": "b"}, pass)).unwrap(), {"access": {"address": "192.0.2.1:1"}});
     has!(at!(s[B], "admin" Arrive(pass)).unwrap(), {"state": "visiting"});
@@ -193,7 +229,8 @@ fn without_its_trunk_a_group_goes_on_locally_and_cancellations_catch_up() {
     let mut s = Systems::new(2);
     s.join(B, "ann", "ops@a").and(s.join(B, "bob", "ops@a")).unwrap();
     at!(s[B], "ann" RaiseAlert({"group": "ops@a"})).unwrap();
-    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["aux@b"]})).unwrap();
+    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["aux@b"]}))
+        .unwrap();
     s.restart(A);
     assert_eq!((s.trunks(B).len(), s.worlds[B].plane.legs.len()), (0, 2));
     assert_eq!(at!(s[B], "bob" Affiliate("aux@a", "bob", {})), Err(Code::PartnerUnreachable));
@@ -230,7 +267,10 @@ fn a_partner_cannot_speak_for_another_domain() {
         json!([{"pass": "sip:ann@c"}, {"pass": vec![1; 32]}]),
     ];
     let items = facts.each_ref().map(|fact| json!({"ask": fact}));
-    let (before, message) = (s.worlds[A].store.clone(), json!({"epoch": 9999, "number": 0, "ticket": "1", "items": items}));
+    let (before, message) = (
+        s.worlds[A].store.clone(),
+        json!({"epoch": 9999, "number": 0, "ticket": "1", "items": items}),
+    );
     s.start(A, "router", Request::Receive(domain(B), serde_json::from_value(message).unwrap()));
     assert_eq!(s.flight[0].2.matches("not-permitted").count(), facts.len(), "{}", s.flight[0].2);
     assert_eq!(s.worlds[A].store, before);
@@ -240,14 +280,21 @@ fn a_partner_cannot_speak_for_another_domain() {
 #[test]
 fn what_is_kept_of_partners_is_written_as_in_the_fixture_and_loads() {
     let mut s = Systems::new(2);
-    s.join(B, "bob", "ops@a").and(at!(s[B], "dan" PutLocalSettings("ops@a", {"record": true}))).unwrap();
-    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["aux@b"]})).unwrap();
+    s.join(B, "bob", "ops@a")
+        .and(at!(s[B], "dan" PutLocalSettings("ops@a", {"record": true})))
+        .unwrap();
+    at!(s[A], "dan" FormRegroup({"id": "joint", "template": "spare", "groups": ["aux@b"]}))
+        .unwrap();
     at!(s[A], "bob" StartPrivateCall({"callee": "bob@b"})).unwrap();
     at!(s[B], "ann" OfferMigration("ann", {"partner": "a"}, (vec![1; 32]))).unwrap();
-    at!(s[A], "ann" OfferMigration("ann", {"partner": "b"}, (vec![2; 32]))).and(at!(s[B], "admin" Arrive((vec![2; 32])))).unwrap();
-    let kinds = ["partner", "heard", "received", "local-settings", "guest-call", "pass", "migration"];
+    at!(s[A], "ann" OfferMigration("ann", {"partner": "b"}, (vec![2; 32])))
+        .and(at!(s[B], "admin" Arrive((vec![2; 32]))))
+        .unwrap();
+    let kinds =
+        ["partner", "heard", "received", "local-settings", "guest-call", "pass", "migration"];
     let own = s.worlds[B].store.iter().filter(|it| kinds.contains(&&*it.0.0));
-    let lines = String::from_iter(own.map(|((kind, key), value)| format!("{kind}\t{key}\t{value}\n")));
+    let lines =
+        String::from_iter(own.map(|((kind, key), value)| format!("{kind}\t{key}\t{value}\n")));
     assert_eq!(lines, include_str!("stored-partners.tsv"));
     let World { config, now, store, .. } = s.worlds.remove(B);
     s.worlds.push(World::load(config, now, store));

@@ -109,7 +109,7 @@ export function showLists(overview) {
       call.talkers.length
         ? make("span", "good", `● ${names(overview, ...call.talkers)}`)
         : make("span", "quiet", "idle"),
-      call.queue?.length ? `${call.queue.length}: ${names(overview, ...call.queue)}` : "",
+      call.queue.length ? `${call.queue.length}: ${names(overview, ...call.queue)}` : "",
     ]),
   );
   showTable(

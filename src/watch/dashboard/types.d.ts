@@ -8,7 +8,7 @@ interface Call {
   service: string;
   legs: number;
   talkers: string[];
-  queue?: string[];
+  queue: string[];
   urgency: Urgency;
 }
 
@@ -34,7 +34,7 @@ interface Overview {
   calls: Call[];
   regroups: { id: string; groups: string[]; users: number }[];
   bearers: { tmgi: string; state: string; listeners?: number; fec?: { source: number; repair: number | string } }[];
-  partners: { domain: string; address: string; state: string; reason?: string }[];
+  partners: { domain: string; state: string; reason?: string }[];
 }
 
 interface Second {

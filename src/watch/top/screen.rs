@@ -167,8 +167,7 @@ impl Reading {
         let bearers = bearers.iter().map(|it| {
             format!("{} {}, {} listening", word(it.tmgi), word(it.state), it.listeners.unwrap_or(0))
         });
-        let partners =
-            partners.iter().map(|it| format!("{} {}", word(&it["domain"]), word(&it["state"])));
+        let partners = partners.iter().map(|it| format!("{} {}", word(&it.domain), word(it.state)));
         let lists = [
             ("Regroups", totals.regroups, Vec::from_iter(regroups)),
             ("Bearers", totals.bearers, Vec::from_iter(bearers)),
@@ -193,7 +192,7 @@ impl Reading {
         lines.extend(self.surroundings());
         let room = height.saturating_sub(lines.len() + 2).max(2);
         let rows = calls.iter().map(|call| {
-            let (talkers, queue) = (self.users(&call.talkers), self.users(&[]));
+            let (talkers, queue) = (self.users(&call.talkers), self.users(&call.queue));
             let (name, urgency) = (self.name(call), call.urgency.label());
             format!("{name}\t{}\t{urgency}\t{}\t{talkers}\t{queue}", call.service, call.legs)
         });

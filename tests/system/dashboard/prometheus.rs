@@ -5,8 +5,8 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::{READ_TOKEN, router};
-use crate::support::{Host, run};
+use super::{READ_TOKEN, add_absent_partner, router};
+use crate::support::{Host, run, wait_until};
 
 fn promtool(arguments: &str) -> Command {
     let mut command = Command::new("promtool");
@@ -18,12 +18,18 @@ fn promtool(arguments: &str) -> Command {
 fn metrics_rules_and_panels_agree() {
     Host::isolate(|_| {
         let router = router();
+        add_absent_partner(&router);
+        wait_until("the partner is counted", || {
+            router.api.get("/metrics").text.contains("north.example")
+        });
         let series = router.api.metric_series();
         router.assert_carries_a_call();
         router.api.post("/v1/alerts", &json!({"user": "talker", "group": "trial"})).success();
         assert_eq!(router.api.metric_series(), series);
         let metrics = router.api.with_token(Some(READ_TOKEN)).get("/metrics").success().text;
-        for line in ["mcx_alerts 1", "mcx_alerts_unacknowledged 1", "mcx_ready 1"] {
+        for line in
+            ["mcx_alerts 1", "mcx_alerts_unacknowledged 1", "mcx_ready 1", "mcx_partners_down 1"]
+        {
             assert!(metrics.lines().any(|it| it == line), "no {line} in {metrics}");
         }
         let scratch = tempfile::NamedTempFile::new().unwrap();
