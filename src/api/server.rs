@@ -30,6 +30,8 @@ const APOLOGIES: u64 = 32;
 const GRACE: Duration = Duration::from_secs(2);
 /// The pause when no connection can be accepted, as for lack of descriptors.
 const PAUSE: Duration = Duration::from_millis(50);
+/// The first octet of a client that speaks TLS (RFC 8446 5.1).
+const TLS_HANDSHAKE: u8 = 22;
 const LARGEST_HEAD: usize = 64 << 10;
 
 /// Serves `router` until the sender of `stop` is dropped.
@@ -90,22 +92,26 @@ impl Visit {
 
     async fn begin(self, stream: TcpStream) {
         let _ = stream.set_nodelay(true);
-        let Some(tls) = &self.rules.tls else { return self.converse(stream).await };
-        if let Ok(Ok(stream)) = timeout(self.patience(), tls.accept(stream)).await {
-            self.converse(stream).await;
+        let Some(tls) = &self.rules.tls else { return self.converse(stream, false).await };
+        let mut first = [0];
+        let Ok(Ok(1)) = timeout(self.patience(), stream.peek(&mut first)).await else { return };
+        if first != [TLS_HANDSHAKE] {
+            self.converse(stream, true).await;
+        } else if let Ok(Ok(stream)) = timeout(self.patience(), tls.accept(stream)).await {
+            self.converse(stream, false).await;
         }
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, lacks_tls: bool) {
         let answer = service_fn(|mut request| async move {
-            match self.admit(&mut request) {
+            match self.admit(&mut request, lacks_tls) {
                 Ok(()) => self.router.clone().oneshot(request).await,
                 Err(problem) => Ok::<_, Infallible>(problem.into_response()),
             }
         });
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(self.patience());
-        http.max_buf_size(LARGEST_HEAD).keep_alive(self.welcome);
+        http.max_buf_size(LARGEST_HEAD).keep_alive(self.welcome && !lacks_tls);
         let mut connection = pin!(http.serve_connection(TokioIo::new(stream), answer));
         let (mut stop, mut rules) = (self.stop.clone(), self.gate.rules.subscribe());
         // A stream of events must not outlast the token that opened it.
@@ -119,7 +125,10 @@ impl Visit {
         let _ = timeout(GRACE, connection).await;
     }
 
-    fn admit<B>(&self, request: &mut hyper::Request<B>) -> Result<(), Problem> {
+    fn admit<B>(&self, request: &mut hyper::Request<B>, lacks_tls: bool) -> Result<(), Problem> {
+        if lacks_tls {
+            return Err(Problem::new(Code::Malformed, "this API speaks TLS: use https://"));
+        }
         if !self.welcome && !is_emergency(request.method(), request.uri().path()) {
             let most = self.rules.max_connections;
             let detail = format!("{most} connections are open (`api.max_connections`)");

@@ -107,7 +107,9 @@ impl Access {
     async fn resume(&self, old: &Client) -> Result<Comeback, Error> {
         let (client, inbox) = Client::connect(self.router, &self.certificate, &self.secret).await?;
         let mut legs = Vec::new();
-        for (leg, Join { path, body }) in old.0.legs.joins() {
+        for (leg, Join { path, mut body }) in old.0.legs.joins() {
+            // The router keeps an emergency, and one that was cancelled must not be declared anew.
+            body.as_mut().and_then(|body| body.as_object_mut()?.remove("urgency"));
             match client.request::<LegView>("POST", &path, body.as_ref()).await {
                 // Starting over is better than a client that seems well and is deaf to a group.
                 Err(error) if error.is_transient() => return Err(error),

@@ -40,12 +40,14 @@ impl Addition {
 }
 
 pub(super) enum Disk {
+    /// Nothing has been written yet, so a router that records nothing needs no ring.
+    Unused(IoChoice),
     Uring(Box<tokio_uring::Runtime>),
     Plain,
 }
 
 impl Disk {
-    pub(super) fn new(io: IoChoice) -> Self {
+    fn probe(io: IoChoice) -> Self {
         let start = || {
             if io == IoChoice::Socket {
                 return Err(io::Error::other("`media.io` is `socket`"));
@@ -67,8 +69,13 @@ impl Disk {
     }
 
     /// Each is made whole or not at all.
-    pub(super) fn add(&self, additions: &[Addition]) -> Vec<io::Result<()>> {
+    pub(super) fn add(&mut self, additions: &[Addition]) -> Vec<io::Result<()>> {
         let results: Vec<_> = match self {
+            _ if additions.is_empty() => return Vec::new(),
+            Self::Unused(io) => {
+                *self = Self::probe(*io);
+                return self.add(additions);
+            }
             Self::Plain => {
                 additions.iter().map(|it| it.open()?.write_all_at(&it.bytes, it.at)).collect()
             }

@@ -78,9 +78,7 @@ struct Talk {
 pub(super) struct Writer {
     shared: Arc<Shared>,
     limits: Limits,
-    io: IoChoice,
-    /// It is set up when there is first something to write.
-    disk: Option<Disk>,
+    disk: Disk,
     encoder: Encoder,
     talks: HashMap<LegId, Talk>,
     /// Each call's latest tap, and when it came.
@@ -98,8 +96,7 @@ impl Writer {
         Self {
             limits: shared.limits(),
             shared,
-            io,
-            disk: None,
+            disk: Disk::Unused(io),
             encoder: Encoder::new(),
             talks: HashMap::default(),
             sequences: HashMap::default(),
@@ -260,7 +257,7 @@ impl Writer {
             Addition { path, at: reel.capture_length, bytes: bytes.into() }
         }));
         let results = if has_space {
-            self.disk.get_or_insert_with(|| Disk::new(self.io)).add(&additions)
+            self.disk.add(&additions)
         } else {
             let low = "the disk has less room than `recording.min_free_mib`";
             additions.iter().map(|_| Err(io::Error::other(low))).collect()
@@ -310,7 +307,7 @@ impl Writer {
                 reels.push(reel);
             }
         }
-        let results = self.disk.get_or_insert_with(|| Disk::new(self.io)).add(&additions);
+        let results = self.disk.add(&additions);
         for ((reel, addition), result) in reels.into_iter().zip(additions).zip(results) {
             match result {
                 Ok(()) => {

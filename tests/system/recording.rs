@@ -1,15 +1,21 @@
 //! Wireshark and GStreamer as judges of recordings.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
 use std::process::Command;
 
 use serde_json::{Value, json};
+use tempfile::TempDir;
 
 use crate::codecs::{carry, feed, packets};
 use crate::gstreamer::{AMR_WB, pipeline, speak};
-use crate::support::{BackEnd, Host, Radio, Router, run};
+use crate::support::{BackEnd, Host, Launch, Radio, Router, run, wait_until};
 
-on_isolated_hosts!(wireshark_reads_a_recording_and_its_amr_wb_plays, opus_plays_with_its_pauses);
+on_isolated_hosts!(
+    wireshark_reads_a_recording_and_its_amr_wb_plays,
+    opus_plays_with_its_pauses,
+    a_full_tmpfs_leaves_a_gap_that_wireshark_shows
+);
 
 /// A talker and a listener in a recorded group.
 fn pair(router: &Router, format: Value) -> [Radio; 2] {
@@ -73,4 +79,40 @@ fn opus_plays_with_its_pauses(_: &Host, io: BackEnd) {
     assert!(peak(20) > 20_000 && peak(57) < 5000 && peak(80) > 20_000);
     let wrong = router.ctl("recordings export tone.awb").output().unwrap();
     assert!(String::from_utf8_lossy(&wrong.stderr).contains("the speech is Opus"), "{wrong:?}");
+}
+
+fn a_full_tmpfs_leaves_a_gap_that_wireshark_shows(_: &Host, io: BackEnd) {
+    let directory = TempDir::new().unwrap();
+    let path = directory.path().to_str().unwrap();
+    // The mount is in the router's own namespace, and ends with it.
+    let mount = "mount -t tmpfs -o size=1m tmpfs \"$0\" && exec \"$@\"";
+    let launch = Launch::new(io).set("recording.directory", path).set("recording.min_free_mib", 0);
+    let router = launch.through(["unshare", "--mount", "sh", "-c", mount, path]).start();
+    let [alice, bob] = router.recorded_call("ops", ["alice", "bob"]);
+    let count = |name: &str| -> usize {
+        let (text, name) =
+            (router.api.get("/metrics").text, format!("mcx_recording_{name}_total "));
+        text.lines().find_map(|line| line.strip_prefix(&name)?.parse().ok()).unwrap()
+    };
+    let say = |packets, so_far| {
+        alice.talk_to([&bob], packets);
+        wait_until("all are counted", || count("packets") + count("lost_packets") == so_far);
+    };
+    alice.key_up();
+    say(10, 10);
+    let ballast = format!("/proc/{}/root{path}/ballast", router.process.id());
+    let filled = io::copy(&mut io::repeat(1).take(2 << 20), &mut File::create(&ballast).unwrap());
+    assert_eq!(filled.unwrap_err().kind(), ErrorKind::StorageFull);
+    say(100, 110);
+    fs::remove_file(&ballast).unwrap();
+    say(10, 120);
+
+    let lost = count("lost_packets");
+    assert!(lost > 50);
+    wait_until("the index has the gap", || router.api.bursts("", 1)[0]["lost"] == lost);
+    run(&mut router.ctl("recordings export all.pcapng"));
+    let fields = ["-T", "fields", "-e", "frame.drop_count"];
+    let rows = run(Command::new("tshark").arg("-r").arg(router.file("all.pcapng")).args(fields));
+    let marked = rows.lines().filter_map(|row| row.parse::<usize>().ok()).sum();
+    assert_eq!((rows.lines().count(), marked), (120 - lost, lost));
 }

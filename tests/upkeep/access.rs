@@ -94,7 +94,7 @@ fn under_tls_the_tools_trust_only_the_right_certificate_which_can_be_renewed() {
     assert!(String::from_utf8_lossy(&report.stdout).contains("delivered"), "{report:?}");
 
     let plain = crate::support::Api::new(&router.api.url().replace("https", "http"), Some(TOKEN));
-    assert!(plain.try_call("GET", "/v1/users", None).is_err());
+    plain.get("/v1/users").assert_malformed("use https://");
 }
 
 #[test]

@@ -96,6 +96,8 @@ fn the_audit_log_has_who_did_what_and_outlasts_a_crash() {
     alice.post("/v1/alerts", &json!({"group": "ops"})).success();
     alice.delete("/v1/groups/ops").assert_problem(403);
     let issued = router.api.post("/v1/users/alice/credentials", &json!({})).json();
+    router.api.put("/v1/users/spy", &json!({"permissions": ["discreet-listening"]})).success();
+    Radio::new("spy").with("discreet", true).join(&router, "ops");
     router.restart(Signal::KILL);
     router.hang_up();
     run(&mut router.ctl("backup copy"));
@@ -110,6 +112,7 @@ fn the_audit_log_has_who_did_what_and_outlasts_a_crash() {
         &["alice", "alert"],
         &["alice", "group", "not-permitted"],
         &["administrator", "credential", "alice"],
+        &["listen-discreetly", "spy", "ops"],
         &["signal", "reload"],
         &["administrator", "backup"],
         &["export-packets", "not-found", "ops"],

@@ -4,6 +4,7 @@ use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use mcx_router::client::model::LegView;
 use mcx_router::client::{Error, Floor, Incoming, Standby, Update};
 use rustix::process::Signal;
 use serde_json::json;
@@ -99,7 +100,10 @@ async fn a_quic_client_reconnects_rejoins_and_gets_its_floor_back() {
     let mut alice = Standby::connect(address.parse().unwrap(), certificate, secret).await.unwrap();
     let left = alice.client().join("left").await.unwrap().id;
     alice.client().leave(left).await.unwrap();
-    let mut leg = alice.client().join("ops").await.unwrap().id;
+    let urgent = json!({"urgency": "emergency"});
+    let joining = alice.client().request::<LegView>("POST", "/v1/groups/ops/legs", Some(&urgent));
+    let mut leg = joining.await.unwrap().id;
+    router.api.delete("/v1/groups/ops/conditions/emergency").success();
     alice.client().request_floor(leg);
     wait_for!(alice, Ok(Update::Incoming(Incoming::Floor { change: Floor::Granted { .. }, .. })));
 
@@ -120,6 +124,7 @@ async fn a_quic_client_reconnects_rejoins_and_gets_its_floor_back() {
         alice.client().send_media(leg, &packet).unwrap();
         bob.hear(&[packet]);
     }
+    assert_eq!(router.api.items("/v1/calls")[0]["urgency"], "normal");
     router.api.delete(&format!("/v1/users/alice/credentials/{id}")).success();
     wait_for!(alice, Err(Error::Revoked));
 }
