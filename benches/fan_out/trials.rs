@@ -141,16 +141,22 @@ pub(crate) fn scale(network: &Network, options: &Options) {
 
 /// The same listeners, with their talkers at the same router and at a partner.
 pub(crate) fn trunk(network: &Network, options: &Options) {
-    println!("| Shape | p50 ms, direct | By trunk | p99 ms, direct | By trunk | Added CPU µs per talker's packet |");
+    println!(
+        "| Shape | p50 ms, direct | By trunk | p99 ms, direct | By trunk | Added CPU µs per talker's packet |"
+    );
     println!("|---|--:|--:|--:|--:|--:|");
     for &shape in &options.shapes {
-        let round = |_| [Contender::Uring, Contender::Trunk].map(|it| measure(network, it, shape, options));
+        let round =
+            |_| [Contender::Uring, Contender::Trunk].map(|it| measure(network, it, shape, options));
         let rounds = Vec::from_iter((0..options.runs).map(round));
         assert!(rounds.as_flattened().iter().all(|sample| sample.lost == 0), "packets were lost");
-        let median = |figure: &dyn Fn(&[Sample; 2]) -> f64| report::median(rounds.iter().map(figure));
-        let [p50, p99] = [|it: &Sample| it.p50, |it: &Sample| it.p99]
-            .map(|figure| [0, 1].map(|nth| format!("{:.2}", median(&|it| ms(figure(&it[nth]))))).join(" | "));
-        let added = median(&|[direct, trunk]| (trunk.cpu_us - direct.cpu_us) * shape.listeners as f64);
+        let median =
+            |figure: &dyn Fn(&[Sample; 2]) -> f64| report::median(rounds.iter().map(figure));
+        let [p50, p99] = [|it: &Sample| it.p50, |it: &Sample| it.p99].map(|figure| {
+            [0, 1].map(|nth| format!("{:.2}", median(&|it| ms(figure(&it[nth]))))).join(" | ")
+        });
+        let added =
+            median(&|[direct, trunk]| (trunk.cpu_us - direct.cpu_us) * shape.listeners as f64);
         println!("| {shape} | {p50} | {p99} | {added:.0} |");
     }
 }

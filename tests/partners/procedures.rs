@@ -20,22 +20,28 @@ fn an_alert_at_the_partner_preempts_the_hosts_talker() {
     assert!(bob.await_message(Kind::Granted).shows(EMERGENCY));
     bob.talk_to([&ann, &bea], 10);
     wait_until("the host shows both", || {
-        ["alerts", "calls"].iter().all(|it| a.api.get(&format!("/v1/{it}")).text.contains("bob@b.example"))
+        ["alerts", "calls"]
+            .iter()
+            .all(|it| a.api.get(&format!("/v1/{it}")).text.contains("bob@b.example"))
     });
 }
 
 #[test]
 fn a_regroup_merges_the_live_calls_of_two_systems_and_splits_them_again() {
     let [a, b] = pair();
-    let ([ann, amy], [bob, bea]) = (a.call("fire", ["ann", "amy"]), b.call("police", ["bob", "bea"]));
+    let ([ann, amy], [bob, bea]) =
+        (a.call("fire", ["ann", "amy"]), b.call("police", ["bob", "bea"]));
     bob.key_up();
-    let regroup = json!({"id": "joint", "template": "fire", "groups": ["fire", "police@b.example"]});
+    let regroup =
+        json!({"id": "joint", "template": "fire", "groups": ["fire", "police@b.example"]});
     a.api.post("/v1/regroups", &regroup).success();
     assert_eq!(ann.await_message(Kind::Taken).granted_party(), "sip:bob@b.example");
     bob.talk_to([&ann, &amy, &bea], 10);
     bob.release();
     ann.burst_to(&[&amy, &bob, &bea]);
-    let again = b.api.post("/v1/regroups", &json!({"id": "own", "template": "police", "groups": ["police"]}));
+    let again = b
+        .api
+        .post("/v1/regroups", &json!({"id": "own", "template": "police", "groups": ["police"]}));
     again.assert_problem(409);
 
     a.api.delete("/v1/regroups/joint").success();
@@ -50,7 +56,9 @@ fn plain_rtp_data_and_video_cross_the_trunk_from_their_first_packet() {
     a.users(&["ann"]);
     b.users(&["bob"]);
     let members = json!([{"user": "ann"}, {"user": "bob@b.example"}]);
-    a.api.put("/v1/groups/ops", &json!({"services": ["ptt", "video", "data"], "members": members})).success();
+    a.api
+        .put("/v1/groups/ops", &json!({"services": ["ptt", "video", "data"], "members": members}))
+        .success();
     for service in ["ptt", "video", "data"] {
         let radio = |user| Radio::new(user).plain_rtp().with("service", service);
         let (ann, bob) = (radio("ann").join(&a, "ops"), radio("bob").join(&b, "ops@a.example"));
@@ -65,10 +73,13 @@ fn a_private_call_to_a_partners_alias_is_heard_both_ways() {
     b.users(&["bob"]);
     b.api.put("/v1/aliases/chief", &json!({"users": ["bob"]})).success();
     b.api.put("/v1/aliases/chief/activations/bob", &json!({})).success();
-    a.api.post("/v1/private-calls", &json!({"caller": "ann", "alias": "chief@b.example"})).success();
+    a.api
+        .post("/v1/private-calls", &json!({"caller": "ann", "alias": "chief@b.example"}))
+        .success();
     let [ann, bob] = [(&a, "ann"), (&b, "bob")].map(|(router, user)| {
         let calls = router.api.get("/v1/private-calls").json();
-        Radio::new(user).join_at(router, &format!("/v1/private-calls/{}/legs", text(&calls["items"][0]["id"])))
+        Radio::new(user)
+            .join_at(router, &format!("/v1/private-calls/{}/legs", text(&calls["items"][0]["id"])))
     });
     bob.burst_to(&[&ann]);
     ann.burst_to(&[&bob]);
@@ -85,7 +96,12 @@ async fn a_client_migrates_with_a_secret_from_home_and_its_private_call_resumes(
     a.api.put("/v1/users/ann", &json!({"migration": ["b.example"]})).success();
     b.shared_group("visitors", &["ann@a.example"], &[]);
     let connect = async |at: &Value, secret: &Value| {
-        Client::connect(text(&at["address"]).parse().unwrap(), text(&at["certificate"]), text(secret)).await
+        Client::connect(
+            text(&at["address"]).parse().unwrap(),
+            text(&at["certificate"]),
+            text(secret),
+        )
+        .await
     };
     let own = a.api.post("/v1/users/ann/credentials", &json!({})).json();
     let (home, mut at_home) = connect(&a.endpoint(), &own["secret"]).await.unwrap();
@@ -93,7 +109,12 @@ async fn a_client_migrates_with_a_secret_from_home_and_its_private_call_resumes(
     home.join_private_call(call).await.unwrap();
     let amy = Radio::new("amy").join_at(&a, &format!("/v1/private-calls/{call}/legs"));
 
-    let offer = a.api.as_user("ann").post("/v1/users/ann/migration", &json!({"partner": "b.example"})).success().json();
+    let offer = a
+        .api
+        .as_user("ann")
+        .post("/v1/users/ann/migration", &json!({"partner": "b.example"}))
+        .success()
+        .json();
     let (away, mut inbox) = connect(&offer["access"], &offer["secret"]).await.unwrap();
     let moved = async {
         while at_home.next().await.is_ok() {}

@@ -14,7 +14,9 @@ use crate::{call, pair};
 fn a_call_goes_both_ways_and_so_do_packets_too_large_for_a_datagram() {
     let [a, b] = pair();
     let [ann, bob, bea] = call([&a, &b]);
-    for (talker, name, listeners) in [(&ann, "sip:ann@a.example", [&bob, &bea]), (&bob, "sip:bob@b.example", [&ann, &bea])] {
+    for (talker, name, listeners) in
+        [(&ann, "sip:ann@a.example", [&bob, &bea]), (&bob, "sip:bob@b.example", [&ann, &bea])]
+    {
         talker.request();
         talker.await_message(Kind::Granted);
         for listener in listeners {
@@ -31,15 +33,21 @@ fn a_call_goes_both_ways_and_so_do_packets_too_large_for_a_datagram() {
 
 fn gateway(inner: &Router, domain: &str) -> Router {
     let endpoint = inner.endpoint();
-    let set = |key: &str| (format!("quic.gateway.{key}"), endpoint[key].as_str().unwrap().to_owned());
-    ["address", "certificate"].map(set).into_iter().fold(system(domain), |launch, (key, value)| launch.set(&key, value)).start()
+    let set =
+        |key: &str| (format!("quic.gateway.{key}"), endpoint[key].as_str().unwrap().to_owned());
+    ["address", "certificate"]
+        .map(set)
+        .into_iter()
+        .fold(system(domain), |launch, (key, value)| launch.set(&key, value))
+        .start()
 }
 
 #[test]
 fn gateways_on_one_side_or_both_carry_a_call_and_show_nothing_of_what_is_behind_them() {
     for is_both in [false, true] {
         let [a, b] = ["a.example", "b.example"].map(|it| system(it).start());
-        let (before_a, before_b) = (gateway(&a, "a.example"), is_both.then(|| gateway(&b, "b.example")));
+        let (before_a, before_b) =
+            (gateway(&a, "a.example"), is_both.then(|| gateway(&b, "b.example")));
         a.add_partner("b.example", before_a.endpoint(), &RIGHTS);
         before_a.add_partner("b.example", before_b.as_ref().unwrap_or(&b).endpoint(), &[]);
         before_b.iter().for_each(|it| it.add_partner("a.example", before_a.endpoint(), &[]));
@@ -73,12 +81,18 @@ fn an_unknown_certificate_is_refused_whichever_side_dials_and_one_dialler_is_eno
 #[test]
 fn a_partner_that_claims_another_partners_domain_is_refused() {
     let state = tempfile::tempdir().unwrap();
-    let as_system = |domain| system(domain).set("state_dir", state.path().to_str().unwrap()).start();
-    let (a, b, c) = (system("a.example").start(), as_system("b.example"), system("c.example").start());
+    let as_system =
+        |domain| system(domain).set("state_dir", state.path().to_str().unwrap()).start();
+    let (a, b, c) =
+        (system("a.example").start(), as_system("b.example"), system("c.example").start());
     introduce([&a, &b]);
     a.add_partner("c.example", c.endpoint(), &RIGHTS);
     drop(b);
-    as_system("c.example").await_partner("a.example", "reason", "is not that of a partner c.example");
+    as_system("c.example").await_partner(
+        "a.example",
+        "reason",
+        "is not that of a partner c.example",
+    );
 }
 
 #[test]

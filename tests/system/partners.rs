@@ -28,7 +28,10 @@ fn one_copy_crosses_the_trunk_for_500_remote_listeners() {
         a.shared_group("ops", &["ann"], &users);
         let last = Radio::new(users[499]).join(&b, "ops@a.example");
         in_parallel(499, |nth| {
-            b.api.join("ops@a.example", &json!({"user": users[nth], "media": sink.address(), "ssrc": nth}))
+            b.api.join(
+                "ops@a.example",
+                &json!({"user": users[nth], "media": sink.address(), "ssrc": nth}),
+            )
         });
         let ann = Radio::new("ann").join(&a, "ops");
         ann.key_up();
@@ -53,12 +56,15 @@ fn a_partition_frees_the_floor_and_heals_with_what_was_cancelled_meanwhile() {
         let ([a, b], port) = pair();
         a.shared_group("ops", &["ann", "amy"], &["bob@b.example", "bea@b.example"]);
         b.shared_group("police", &["bob", "bea"], &[]);
-        let ([ann, amy], [bob, bea]) = (a.radios("ops", ["ann", "amy"]), b.radios("ops@a.example", ["bob", "bea"]));
+        let ([ann, amy], [bob, bea]) =
+            (a.radios("ops", ["ann", "amy"]), b.radios("ops@a.example", ["bob", "bea"]));
         let regroup = json!({"id": "joint", "template": "ops", "groups": ["police@b.example"]});
         a.api.post("/v1/regroups", &regroup).success();
         bob.key_up();
 
-        let rules = format!("type filter hook input priority 0; udp sport {port} drop; udp dport {port} drop;");
+        let rules = format!(
+            "type filter hook input priority 0; udp sport {port} drop; udp dport {port} drop;"
+        );
         run(Command::new("nft").arg(format!("table inet cut {{ chain all {{ {rules} }}; }}")));
         b.api.put("/v1/groups/other@a.example/affiliations/bob", &json!({})).assert_problem(503);
         await_trunk([&a, &b], "down");

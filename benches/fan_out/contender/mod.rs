@@ -119,7 +119,8 @@ impl Running {
 
     /// That of all its processes.
     pub(crate) fn cpu_time(&self) -> Duration {
-        let partner = if let Program::Router(_, Some(it)) = &self.program { Some(it) } else { None };
+        let partner =
+            if let Program::Router(_, Some(it)) = &self.program { Some(it) } else { None };
         self.process().cpu_time() + partner.map(|it| it.process.cpu_time()).unwrap_or_default()
     }
 

@@ -21,7 +21,10 @@ pub(super) fn start(stage: &Stage, io: BackEnd, xdp: bool) -> Running {
         launch = launch.set("media.xdp_interface", INTERFACE);
     }
     let router = launch.start();
-    Running { inputs: populate(stage.shape, [&router; 2], "b.example"), program: Program::Router(router, None) }
+    Running {
+        inputs: populate(stage.shape, [&router; 2], "b.example"),
+        program: Program::Router(router, None),
+    }
 }
 
 /// The talkers' system shares their core.

@@ -11,6 +11,8 @@ const KINDS = [
   { name: "fec_repair", title: "FEC repair", none: "No FEC blocks", from: 3, to: 6 },
 ];
 const NINES = 4;
+/** Times are rounded, which would leave seams between the columns of a heat map. */
+const OVERLAP_MS = 5;
 
 const cards = KINDS.map((kind) => {
   const plot = (/** @type {string} */ className, /** @type {string} */ what) => {
@@ -113,7 +115,7 @@ function drawHeat(chart, scale, span, { latency, urgency }) {
     return { second, counts };
   });
   for (const { second, counts } of columns) {
-    const [left, right] = [along(span, second.time - second.seconds * 1000), along(span, second.time)];
+    const [left, right] = [along(span, second.time - second.seconds * 1000 - OVERLAP_MS), along(span, second.time)];
     for (const [band, count] of counts) {
       const heat = Math.log(1 + count) / Math.log(1 + most);
       const paint = `hsl(${235 - 75 * heat} ${55 + 35 * heat}% ${42 + 32 * heat}%)`;

@@ -40,7 +40,8 @@ impl Browser {
         arguments.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         let screen = json!({"width": 1920, "height": 1080, "pixelRatio": 1, "mobile": false, "touch": false});
         let wanted = json!({"capabilities": {"alwaysMatch": {
-            "goog:chromeOptions": {"args": arguments, "mobileEmulation": {"deviceMetrics": screen}},
+            "goog:chromeOptions": {"args": arguments, "prefs": {"download.default_directory": files.path()},
+                "mobileEmulation": {"deviceMetrics": screen}},
             "goog:loggingPrefs": {"browser": "WARNING"},
         }}});
         let answer = api.post("/session", &wanted).success().json();
@@ -105,6 +106,11 @@ impl Browser {
         let messages = entries.as_array().unwrap().iter().map(|it| it["message"].to_string());
         // That is about `has_painted`.
         messages.filter(|it| !it.contains("willReadFrequently")).collect()
+    }
+
+    /// A file that the page has saved, or nothing.
+    pub(super) fn download(&self, name: &str) -> String {
+        fs::read_to_string(self.files.path().join(name)).unwrap_or_default()
     }
 
     pub(super) fn screenshot(&self, name: &str) {
