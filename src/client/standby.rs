@@ -26,6 +26,7 @@ pub enum Update {
 }
 
 type Comeback = (Client, Inbox, Vec<(LegId, Result<LegView, Error>)>);
+type Attempts = Pin<Box<dyn Future<Output = Result<Comeback, Error>> + Send>>;
 
 #[derive(Clone)]
 struct Access {
@@ -42,7 +43,7 @@ pub struct Standby {
     access: Access,
     client: Client,
     inbox: Inbox,
-    comeback: Option<Pin<Box<dyn Future<Output = Result<Comeback, Error>> + Send>>>,
+    comeback: Option<Attempts>,
 }
 
 impl std::fmt::Debug for Standby {

@@ -125,11 +125,11 @@ impl Sound {
         };
         let guess = || [false, true].into_iter().max_by_key(fits);
         let aligned = speech.octet_align.or_else(guess) == Some(true);
-        let (frame, piece): (_, &dyn Fn(_) -> _) = match encoding {
+        let (frame, piece): (_, &dyn Fn(&[u8]) -> _) = match encoding {
             Encoding::AmrWb => (320, &|payload| amr_piece(payload, aligned)),
             Encoding::Opus => (960, &opus_piece),
         };
-        let pieces = payloads.iter().filter_map(|(at, payload)| Some((*at, piece(*payload)?)));
+        let pieces = payloads.iter().filter_map(|(at, payload)| Some((*at, piece(payload)?)));
         let pieces = Vec::from_iter(pieces);
         if 2 * pieces.len() <= payloads.len() {
             return Err("is not clear speech in that codec (`codec` may be `opus`)".into());

@@ -53,9 +53,11 @@ pub(crate) struct AuditLog {
     lost: AtomicU64,
 }
 
+/// A file and its length.
+type Open = (File, u64);
+
 struct Pen {
-    /// With its length.
-    file: Option<(File, u64)>,
+    file: Option<Open>,
     next: u64,
     failing: bool,
     file_bytes: u64,
@@ -73,7 +75,7 @@ fn files(directory: &Path) -> Vec<(u64, PathBuf)> {
 }
 
 /// Opens a file to go on with it, unless a crash cut it short. Also gives its last number.
-fn resume(path: &Path) -> io::Result<(Option<(File, u64)>, Option<u64>)> {
+fn resume(path: &Path) -> io::Result<(Option<Open>, Option<u64>)> {
     let file = File::options().read(true).write(true).open(path)?;
     let length = file.metadata()?.len();
     let mut tail = vec![0; length.min(1 << 20) as usize];

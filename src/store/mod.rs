@@ -7,6 +7,7 @@ pub(crate) mod restore;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -24,8 +25,13 @@ const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 /// By kind and key.
 const RECORDS: TableDefinition<(&str, &str), &str> = TableDefinition::new("records");
 
-/// Control holds every record in memory, so the cache serves only writes.
-const CACHE: usize = 4 << 20;
+/// Reading it all looks at each page once.
+const READ_CACHE: usize = 4 << 20;
+/// Control holds every record in memory, so this is for the branch pages that writes pass.
+const WRITE_CACHE: usize = 32 << 20;
+/// At the start, records go from the thread that reads to the one that loads in such batches.
+const BATCH: usize = 512;
+const BATCHES_AHEAD: usize = 16;
 /// The least time between two attempts on a store that fails.
 const RETRY: Duration = Duration::from_millis(250);
 const DAMAGED: &str = "it is damaged; restore a backup, or move it away to start with nothing";
@@ -52,7 +58,7 @@ pub(crate) struct Store {
 
 fn builder() -> Builder {
     let mut builder = Database::builder();
-    builder.set_cache_size(CACHE);
+    builder.set_cache_size(WRITE_CACHE);
     builder
 }
 
@@ -73,7 +79,8 @@ fn create(path: &Path, records: &[backup::Record]) -> Result<()> {
 fn read(path: &Path, load: impl FnMut(&str, &str, &str) -> Result<()>) -> Result<()> {
     let file = File::options().read(true).write(true).open(path)?;
     ensure!(file.metadata()?.len() > 0, anyhow!("the file is empty").context(DAMAGED));
-    let mut builder = builder();
+    let mut builder = Database::builder();
+    builder.set_cache_size(READ_CACHE);
     let database =
         builder.set_check_integrity_on_open(true).create_with_backend(Rehearsal::new(file)?);
     let read =
@@ -93,6 +100,35 @@ fn each(
         load(kind, key, value.value())?;
     }
     Ok(())
+}
+
+/// Like [`read`], with the reading on another thread than the loading.
+fn read_ahead(path: &Path, mut load: impl FnMut(&str, &str, &str) -> Result<()>) -> Result<()> {
+    let (batches, ready) = crossbeam::channel::bounded(BATCHES_AHEAD);
+    let read_all = move || {
+        // The texts of a batch share one allocation.
+        let mut batch = (String::new(), Vec::new());
+        read(path, |kind, key, value| {
+            batch.1.push([kind, key, value].map(|text| {
+                batch.0.push_str(text);
+                batch.0.len() - text.len()..batch.0.len()
+            }));
+            if batch.1.len() == BATCH {
+                batches.send(std::mem::take(&mut batch))?;
+            }
+            Ok(())
+        })?;
+        Ok(batches.send(batch)?)
+    };
+    thread::scope(|scope| {
+        let reading = thread::Builder::new().name("store".into()).spawn_scoped(scope, read_all)?;
+        for (text, records) in ready {
+            for [kind, key, value] in records {
+                load(&text[kind], &text[key], &text[value])?;
+            }
+        }
+        reading.join().unwrap_or_else(|_| Err(anyhow!(DAMAGED)))
+    })
 }
 
 impl Reader {
@@ -121,10 +157,20 @@ impl Store {
         if !path.try_exists()? {
             state.create(FILE, |draft| create(draft, &[]))?;
         }
-        read(&path, load).with_context(|| format!("cannot open the store {}", path.display()))?;
-        // On a full disk this fails, and the stored calls must run all the same.
-        let database = builder().open(&path).inspect_err(|error| complain(error)).ok();
-        Ok(Self { reader: Reader { path, database: Arc::new(database.into()) }, failure: None })
+        let loaded = read_ahead(&path, load);
+        loaded.with_context(|| format!("cannot open the store {}", path.display()))?;
+        let reader = Reader { path, database: Arc::default() };
+        // Opening it to write changes it, so that waits until nothing in it was refused. After a
+        // crash it also reads the whole file, and the routes are worked out meanwhile.
+        let early = reader.clone();
+        thread::Builder::new().name("store".into()).spawn(move || {
+            let mut database = early.database();
+            if database.is_none() {
+                // On a full disk this fails, and the stored calls must run all the same.
+                *database = builder().open(&early.path).inspect_err(|error| complain(error)).ok();
+            }
+        })?;
+        Ok(Self { reader, failure: None })
     }
 
     fn write(&mut self, entries: &[&Entry]) -> Result<()> {

@@ -33,7 +33,7 @@ pub struct Router {
     /// The back end named in the `ready` line.
     pub io: String,
     directory: TempDir,
-    launch: Launch,
+    launch: Box<Launch>,
 }
 
 /// How a router that would not start ended.
@@ -126,7 +126,7 @@ impl Launch {
         self.settings.entry("state_dir".into()).or_insert(state.to_str().unwrap().into());
         self.write(directory.path());
         let (process, api, io) = self.spawn(directory.path())?;
-        Ok(Router { api, process, io, directory, launch: self })
+        Ok(Router { api, process, io, directory, launch: self.into() })
     }
 
     fn write(&self, directory: &Path) {
