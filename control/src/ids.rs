@@ -92,8 +92,9 @@ fn scheme(id: &str) -> Option<&str> {
 fn check_uri(id: &str) -> Result<(), IdError> {
     let scheme = scheme(id);
     let rest = &id[scheme.map_or(0, |scheme| scheme.len() + 1)..];
+    let (name, host) = rest.split_once('@').map_or((rest, None), |it| (it.0, Some(it.1)));
     let longest = match scheme {
-        _ if !rest.contains('@') => LONGEST_NAME,
+        _ if host.is_none() => LONGEST_NAME,
         Some(_) => LONGEST_URI,
         None => LONGEST_URI - "sip:".len(),
     };
@@ -101,9 +102,11 @@ fn check_uri(id: &str) -> Result<(), IdError> {
     let hidden = |c| matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}');
     if id.len() > longest {
         Err(IdError::TooLong(longest))
-    } else if let Some(c) = id.chars().find(|&c| c.is_control() || c.is_whitespace() || hidden(c)) {
+    } else if !id.bytes().all(|octet| octet.is_ascii_graphic())
+        && let Some(c) = id.chars().find(|&c| c.is_control() || c.is_whitespace() || hidden(c))
+    {
         Err(IdError::Character(c))
-    } else if rest.split('@').any(str::is_empty) || rest.matches('@').count() > 1 {
+    } else if name.is_empty() || host.is_some_and(|host| host.is_empty() || host.contains('@')) {
         Err(IdError::Form)
     } else {
         Ok(())

@@ -67,15 +67,21 @@ impl Dispatcher {
             let (call, home) = (route.call, route.home);
             let placed = Placed { call, worker, home, has_moved: false };
             let placed = self.legs.entry(leg).or_insert(placed);
-            let admit = (home, Order::Admit(leg, route.transport, worker));
+            let transport = route.transport;
+            let admit = |at| (home, Order::Admit(leg, transport, at));
             if placed.call == call {
-                prepare.extend([(worker, Order::PutLeg(leg, route)), admit]);
+                prepare.extend([(worker, Order::PutLeg(leg, route)), admit(worker)]);
             } else {
                 let departure = Departure { leg, route, to: worker };
                 departures.entry(placed.worker).or_default().push(departure);
+                // The two workers of a move learn of it by themselves. Later orders would wait
+                // behind the Taken that everybody is sent then.
+                match [placed.worker, worker].contains(&home) {
+                    true => prepare.push(admit(placed.worker)),
+                    false => tidy.push(admit(worker)),
+                }
                 let has_moved = placed.has_moved || placed.worker != worker;
                 *placed = Placed { call, worker, home, has_moved };
-                tidy.push(admit);
             }
         }
         prepare.extend(removals.into_iter().map(|(at, legs)| (at, Order::RemoveLegs(legs))));

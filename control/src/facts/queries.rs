@@ -104,7 +104,11 @@ impl Facts {
     /// Who is told of what happens in a group: those affiliated to it, or to its regroup.
     pub(crate) fn audience(&self, group: &GroupId) -> Vec<UserId> {
         let users = self.parts(self.merged(group)).flat_map(|it| self.affiliations.rows.of(it));
-        users.collect::<BTreeSet<_>>().into_iter().cloned().collect()
+        // Each group's users are in order already, which a stable sort makes use of.
+        let mut users = Vec::from_iter(users.cloned());
+        users.sort();
+        users.dedup();
+        users
     }
 
     /// The reverse: the groups and regroups of which `user` is told.

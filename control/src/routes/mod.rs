@@ -160,9 +160,14 @@ impl Routes {
             if after.map(|leg| &leg.route) != before.as_ref().map(|leg| &leg.route) {
                 changed.insert(id);
             }
+            let standing =
+                |leg: &LiveLeg| (leg.plan.priority, leg.plan.may_preempt, leg.plan.preemptible);
+            let is_alike = before.as_ref().map(standing) == after.map(standing);
             for leg in before.iter().chain(after) {
-                calls.insert(leg.plan.call.clone());
-                users.insert(leg.user.clone());
+                if !calls.contains(&leg.plan.call) {
+                    calls.insert(leg.plan.call.clone());
+                }
+                users.extend((leg.plan.top_only || !is_alike).then(|| leg.user.clone()));
             }
         }
         for group in calls.iter().filter_map(Target::group) {

@@ -99,7 +99,7 @@ fn shared(s: &mut Systems, at: usize) -> BTreeSet<String> {
 }
 
 proptest! {
-    #![proptest_config(Config { cases: std::env::var("N").map_or(48, |it| it.parse().unwrap()), rng_seed: RngSeed::Fixed(23_280), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config { cases: 160, rng_seed: RngSeed::Fixed(23_280), failure_persistence: None, ..Config::default() })]
 
     #[test]
     fn after_healing_both_systems_agree(steps in prop::collection::vec((0..36u8, 0..2usize, 0..1000usize), 1..90)) {
