@@ -4,6 +4,8 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
+use mcx_control::Domain;
+use mcx_control::model::ClientAccess;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -84,6 +86,20 @@ impl Access {
         let certificate = args.certificate.as_deref().map(|path| text::read(path, 1 << 20));
         let certificate = certificate.unwrap_or(Ok(system.certificate))?;
         Ok((Self { server, certificate, secret }, loan))
+    }
+
+    /// Asks the home system, to which `client` is connected, for the way to a partner.
+    pub(super) async fn to_partner(client: &Client, partner: &Domain) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Offer {
+            access: Option<ClientAccess>,
+            secret: Secret,
+        }
+        let path = ["users", client.user().as_str(), "migration"];
+        let Offer { access, secret } =
+            client.call("POST", &path, json!({"partner": partner})).await?;
+        let access = access.with_context(|| format!("the router has no address for {partner}"))?;
+        Ok(Self { server: access.address, certificate: access.certificate, secret })
     }
 
     pub(super) async fn connect(&self) -> Result<(Client, Inbox), Error> {

@@ -28,6 +28,7 @@ impl Radio {
                 ensure!(!call.duplex, "this call has no floor: both sides are always heard");
                 client.request_floor(call.leg.id);
             }
+            Action::Migrate { system } => self.migrate(&system).await?,
             Action::Release => self.release(),
             Action::Affiliate { group, data: false } => drop(client.affiliate(&group).await?),
             Action::Affiliate { group, data: true } => {

@@ -103,6 +103,8 @@ pub(super) enum Action {
     },
     /// ALIAS: give it up
     Unalias { alias: String },
+    /// DOMAIN: be served by a partner system, or by one's own again
+    Migrate { system: mcx_control::Domain },
     /// on|off|suspend|resume: use multicast bearers or not; act as if the network suspended them
     Bearer { switch: Switch },
     /// [ID]...: report the MBMS service areas that the radio is in now

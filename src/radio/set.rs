@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::pin::{Pin, pin};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use mcx_control::GroupId;
+use anyhow::{Context, Result, ensure};
+use mcx_control::{Domain, GroupId};
 use serde_json::json;
 
 use super::access::Access;
@@ -73,6 +73,8 @@ pub(super) struct Radio {
     to_rejoin: Vec<GroupId>,
     link: Link,
     access: Access,
+    /// Where it was switched on.
+    home: (Domain, Access),
     audio: Audio,
     /// A packet from the microphone was too large, and that has been said.
     warned: bool,
@@ -89,6 +91,7 @@ impl Radio {
         bearers.set_up(&client).await?;
         let mut radio = Self {
             display: Display::new(client.domain(), json),
+            home: (client.domain().clone(), access.clone()),
             client,
             bearers,
             calls: Vec::new(),
@@ -124,18 +127,38 @@ impl Radio {
             news = self.link.next() => match news.map_err(Dead)? {
                 News::Came(incoming) => self.receive(incoming).await?,
                 News::Lost(why) => self.lose(why)?,
-                News::Back(client, inbox) => {
-                    (self.client, self.link) = (client, Link::Up(inbox));
-                    if let Err(error) = self.bearers.set_up(&self.client).await {
-                        self.display.warn(format!("staying on unicast: {error}"))?;
-                    }
-                    self.settle_in().await?;
-                }
+                News::Back(client, inbox) => self.go_on_with(client, inbox).await?,
             },
             packet = self.audio.capture(self.client.ssrc()) => self.transmit(&packet?)?,
             result = done => return Ok(Some(result)),
         }
         Ok(None)
+    }
+
+    async fn go_on_with(&mut self, client: Client, inbox: Inbox) -> Result<()> {
+        (self.client, self.link) = (client, Link::Up(inbox));
+        if let Err(error) = self.bearers.set_up(&self.client).await {
+            self.display.warn(format!("staying on unicast: {error}"))?;
+        }
+        self.settle_in().await
+    }
+
+    /// The system that is left ends the legs there. The new one tells of private calls that go on.
+    pub(super) async fn migrate(&mut self, system: &Domain) -> Result<()> {
+        let ((home, way_home), here) = (&self.home, self.client.domain());
+        ensure!(system != here, "the radio is served by {system} already");
+        ensure!(
+            system == home || here == home,
+            "only {home} can let it go there; migrate home first"
+        );
+        let access = match system == home {
+            true => way_home.clone(),
+            false => Access::to_partner(&self.client, system).await?,
+        };
+        let (client, inbox) = access.connect().await?;
+        (self.calls, self.private_calls, self.proposals) = Default::default();
+        self.access = access;
+        self.go_on_with(client, inbox).await
     }
 
     async fn settle_in(&mut self) -> Result<()> {

@@ -97,9 +97,7 @@ impl Trunks {
                 None => drop((trunks.remove(domain), all.remove(domain))),
             });
         }
-        for (leg, domain, channel, home) in
-            effects.trunk_legs.iter().filter(|it| !effects.detached.contains(&it.0))
-        {
+        for (leg, domain, channel, home) in &effects.trunk_legs {
             legs.insert(*leg, (domain.clone(), *channel));
             trunks
                 .entry(domain.clone())

@@ -1,10 +1,13 @@
 //! Who really hears whom, after each procedure across systems.
 
+use std::process::Command;
+
+use mcx_dataplane::wire::feedback::key_frame_requests;
 use mcx_router::client::{Client, Event, Incoming};
 use serde_json::{Value, json};
 
 use crate::support::floor::Kind;
-use crate::support::{PATIENCE, Radio, wait_until};
+use crate::support::{BINARY, PATIENCE, Radio, Socket, TOKEN, rtp, run, wait_until};
 use crate::{call, pair};
 
 const EMERGENCY: u16 = 0x1000;
@@ -136,4 +139,76 @@ async fn a_client_migrates_with_a_secret_from_home_and_its_private_call_resumes(
     let _home = connect(&a.endpoint(), &own["secret"]).await.unwrap();
     tokio::time::timeout(PATIENCE, async { while inbox.next().await.is_ok() {} }).await.unwrap();
     assert!(connect(&offer["access"], &offer["secret"]).await.is_err());
+}
+
+#[test]
+fn the_partner_converts_the_format_and_fans_out_by_bearer() {
+    let ([a, b], bmsc) = (pair(), Socket::on("127.0.0.1"));
+    a.shared_group("ops", &["ann"], &["bob@b.example", "bea@b.example"]);
+    b.users(&["bob", "bea"]);
+    let speaking = |user, payload_type| {
+        Radio::new(user).with("format", json!({"codec": "AMR-WB", "payload_type": payload_type}))
+    };
+    let (ann, bob) =
+        (speaking("ann", 96).join(&a, "ops"), speaking("bob", 99).join(&b, "ops@a.example"));
+    let [bea] = b.radios("ops@a.example", ["bea"]);
+    for (path, body) in [
+        ("", json!({"address": "239.1.2.3", "port": 6000, "mb2u": bmsc.address()})),
+        ("/groups/ops@a.example", json!({})),
+        ("/listeners/bea", json!({"status": "listening"})),
+    ] {
+        b.api.put(&format!("/v1/bearers/00000100f110{path}"), &body).success();
+    }
+    ann.key_up();
+    let packet =
+        |payload_type| [&[0x80, payload_type], &rtp::packet(ann.ssrc, 1, b"speech")[2..]].concat();
+    ann.send_media(&packet(96));
+    bob.hear(&[packet(99)]);
+    while !bmsc.receive_any().0.ends_with(&packet(96)) {}
+    bea.media.assert_silent();
+}
+
+#[test]
+fn a_late_viewer_at_the_partner_has_the_hosts_camera_asked_for_a_key_frame() {
+    let ([a, b], rtcp) = (pair(), Socket::on("127.0.0.1"));
+    a.users(&["ann"]);
+    b.users(&["bob", "bea"]);
+    let members = json!([{"user": "ann"}, {"user": "bob@b.example"}, {"user": "bea@b.example"}]);
+    a.api.put("/v1/groups/ops", &json!({"services": ["video"], "members": members})).success();
+    let radio = |user| Radio::new(user).plain_rtp().with("service", "video");
+    let bob = radio("bob").join(&b, "ops@a.example");
+    let camera = radio("ann").with("rtcp", rtcp.address()).join(&a, "ops");
+    camera.talk_to([&bob], 3);
+    let _bea = radio("bea").join(&b, "ops@a.example");
+    let asked = Vec::from_iter(key_frame_requests(&rtcp.receive_any().0).map(|it| it.0));
+    assert_eq!(asked, [camera.ssrc]);
+}
+
+#[test]
+fn the_terminal_radio_migrates_and_comes_home() {
+    let ([a, b], script) = (pair(), tempfile::NamedTempFile::new().unwrap());
+    a.api.put("/v1/users/ann", &json!({"migration": ["b.example"]})).success();
+    a.users(&["amy"]);
+    b.shared_group("visitors", &["ann@a.example"], &[]);
+    let joined = "expect joined within 20s";
+    let lines = format!(
+        "call amy\n{joined}\nmigrate b.example\n{joined}\njoin visitors\n{joined}\nmigrate a.example\n{joined}"
+    );
+    std::fs::write(script.path(), lines).unwrap();
+    let mut radio = Command::new(BINARY);
+    radio.args([
+        "radio",
+        "--json",
+        "--user",
+        "ann",
+        "--api",
+        a.api.url(),
+        "--token",
+        TOKEN,
+        "--script",
+    ]);
+    let output = run(radio.arg(script.path()));
+    let calls =
+        output.lines().filter(|it| it.contains(r#""joined""#) && it.contains("private_call"));
+    assert_eq!(calls.count(), 3, "{output}");
 }
