@@ -164,7 +164,7 @@ fn the_partner_converts_the_format_and_fans_out_by_bearer() {
         |payload_type| [&[0x80, payload_type], &rtp::packet(ann.ssrc, 1, b"speech")[2..]].concat();
     ann.send_media(&packet(96));
     bob.hear(&[packet(99)]);
-    while !bmsc.receive_any().0.ends_with(&packet(96)) {}
+    wait_until("the bearer carries it", || bmsc.receive_any().0.ends_with(&packet(99)));
     bea.media.assert_silent();
 }
 
