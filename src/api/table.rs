@@ -8,7 +8,7 @@ use axum::extract::{FromRequestParts, RawPathParams, State};
 use axum::handler::Handler;
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{MethodFilter, get, on};
+use axum::routing::{MethodFilter, MethodRouter, get, on};
 use axum::{Extension, Json, Router};
 use mcx_control::{Actor, Code, Reply, Request};
 use serde_json::{Map, Value, json};
@@ -89,6 +89,40 @@ impl Description<'_> {
 #[derive(ToSchema)]
 pub(super) struct Nothing;
 
+/// How a route's reply is described, if it has a body.
+struct Replies(Option<fn(&mut Description<'_>, &str) -> Value>);
+
+impl Replies {
+    fn of<R: ToSchema>() -> Self {
+        match R::name() == Nothing::name() {
+            true => Self(None),
+            false => Self(Some(|description, media_type| description.content::<R>(media_type))),
+        }
+    }
+}
+
+fn split(line: &str) -> (&str, &str) {
+    line.split_once(' ').expect("a route is a method and a path")
+}
+
+fn filter(line: &str) -> MethodFilter {
+    let method = split(line).0.parse::<Method>().ok();
+    method.and_then(|it| it.try_into().ok()).expect("a route has a standard method")
+}
+
+type MakeRequest = Arc<dyn Fn(&mut Input) -> Result<Request, Problem> + Send + Sync>;
+
+/// One handler for all of control's routes. A type of its own for each took minutes to compile.
+fn to_control(line: &str, largest_body: usize, make: MakeRequest) -> MethodRouter<Arc<Services>> {
+    on(
+        filter(line),
+        move |State(services): State<Arc<Services>>, Extension(actor): Extension<Actor>, http| async move {
+            let request = make(&mut read(http, largest_body).await?)?;
+            Ok::<_, Problem>(respond(services.hub.ask(actor, request).await?))
+        },
+    )
+}
+
 #[derive(Default)]
 pub(super) struct Table {
     router: Router<Arc<Services>>,
@@ -104,13 +138,9 @@ impl Table {
         summary: &str,
         operation: O,
     ) {
-        let handler = move |State(services): State<Arc<Services>>,
-                            Extension(actor): Extension<Actor>,
-                            http| async move {
-            let request = operation.request(&mut read(http, O::LARGEST_BODY).await?)?;
-            Ok::<_, Problem>(respond(services.hub.ask(actor, request).await?))
-        };
-        self.add::<R, _>(line, summary, "application/json", O::describe, handler);
+        let request = Arc::new(move |input: &mut Input| operation.request(input));
+        self.route(line, to_control(line, O::LARGEST_BODY, request));
+        self.describe(line, summary, JSON, O::describe, Replies::of::<R>());
     }
 
     /// Describes a type that occurs only as the item of a page, which does not bring it along.
@@ -127,11 +157,23 @@ impl Table {
         describe: fn(&mut Description<'_>),
         handler: impl Handler<T, Arc<Services>>,
     ) {
-        let (method, path) = line.split_once(' ').expect("a route is a method and a path");
-        let filter = method.parse::<Method>().ok().and_then(|it| MethodFilter::try_from(it).ok());
-        let handler = on(filter.expect("a route has a standard method"), handler);
-        self.router = std::mem::take(&mut self.router).route(path, handler);
+        self.route(line, on(filter(line), handler));
+        self.describe(line, summary, media_type, describe, Replies::of::<R>());
+    }
 
+    fn route(&mut self, line: &str, handler: MethodRouter<Arc<Services>>) {
+        self.router = std::mem::take(&mut self.router).route(split(line).1, handler);
+    }
+
+    fn describe(
+        &mut self,
+        line: &str,
+        summary: &str,
+        media_type: &str,
+        describe: fn(&mut Description<'_>),
+        Replies(reply): Replies,
+    ) {
+        let (method, path) = split(line);
         let names = path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
         let parameter = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}});
         let parameters = names.map(parameter).collect();
@@ -141,13 +183,13 @@ impl Table {
             json!({"default": description.content::<Problem>("application/problem+json")});
         responses["default"]["description"] = "Refused".into();
         let statuses: &[(&str, &str)] = match method {
-            _ if R::name() == Nothing::name() => &[("204", "Done")],
+            _ if reply.is_none() => &[("204", "Done")],
             "GET" => &[("200", "Done")],
             _ => &[("200", "Done"), ("201", "Created")],
         };
         for &(status, meaning) in statuses {
             responses[status] =
-                if status == "204" { json!({}) } else { description.content::<R>(media_type) };
+                reply.map_or(json!({}), |content| content(&mut description, media_type));
             responses[status]["description"] = meaning.into();
         }
         let mut operation = json!({"summary": summary, "responses": responses});

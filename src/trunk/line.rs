@@ -1,6 +1,7 @@
 //! Getting one connection to the far end of a trunk, whichever end dials.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -76,6 +77,9 @@ pub(super) async fn read_line(from: &mut BufReader<RecvStream>, largest: usize) 
 /// In a few words of ours, and at most a line of the other end's.
 pub(super) fn why_closed(connection: &Connection, otherwise: &anyhow::Error) -> String {
     let why = match connection.close_reason() {
+        Some(ConnectionError::ApplicationClosed(close)) if close.reason.is_empty() => {
+            "it has closed the trunk".into()
+        }
         Some(ConnectionError::ApplicationClosed(close)) => {
             format!("it says: {}", String::from_utf8_lossy(&close.reason))
         }
@@ -172,15 +176,22 @@ impl Side {
         let (at, pause) = self.tried;
         let pause = if at.elapsed() > 2 * PATIENCE { 0 } else { pause };
         let Self { exchange, hello, certificate, address, offered, .. } = self;
+        let is_dialling = AtomicBool::new(false);
         let dialled = async {
             let Some(address) = *address else { return std::future::pending().await };
             sleep(Duration::from_millis(fastrand::u64(pause / 2..=pause))).await;
+            is_dialling.store(true, Relaxed);
             let dialled = timeout(PATIENCE, dial(exchange, hello, address, certificate)).await;
             dialled.unwrap_or_else(|_| Err("it does not answer".into()))
         };
+        let mut dialled = std::pin::pin!(dialled);
         let line = tokio::select! {
-            Some(line) = offered.recv() => Ok(line),
-            line = dialled => line,
+            Some(line) = offered.recv() => match !line.rank.is_preferred && is_dialling.load(Relaxed) {
+                // If each end gave up its own attempt for the other's, none would be left.
+                true => Ok(timeout(CROSSING / 4, dialled).await.ok().and_then(Result::ok).unwrap_or(line)),
+                false => Ok(line),
+            },
+            line = &mut dialled => line,
         };
         self.tried = (Instant::now(), (2 * pause).clamp(PAUSES.0, PAUSES.1));
         line

@@ -65,7 +65,8 @@ fn a_partition_frees_the_floor_and_heals_with_what_was_cancelled_meanwhile() {
         let rules = format!(
             "type filter hook input priority 0; udp sport {port} drop; udp dport {port} drop;"
         );
-        run(Command::new("nft").arg(format!("table inet cut {{ chain all {{ {rules} }}; }}")));
+        run(Command::new("nft")
+            .arg(format!("table inet cut {{\n chain arriving {{\n {rules}\n }}\n }}")));
         b.api.put("/v1/groups/other@a.example/affiliations/bob", &json!({})).assert_problem(503);
         await_trunk([&a, &b], "down");
         ann.burst_to(&[&amy]);

@@ -54,7 +54,7 @@ pub(crate) struct Running {
 
 enum Program {
     /// With the partner that hosts its groups, if another does.
-    Router(Router, Option<Box<Router>>),
+    Router(Box<Router>, Option<Box<Router>>),
     Peer(Process),
 }
 

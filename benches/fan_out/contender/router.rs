@@ -23,7 +23,7 @@ pub(super) fn start(stage: &Stage, io: BackEnd, xdp: bool) -> Running {
     let router = launch.start();
     Running {
         inputs: populate(stage.shape, [&router; 2], "b.example"),
-        program: Program::Router(router, None),
+        program: Program::Router(router.into(), None),
     }
 }
 
@@ -33,7 +33,7 @@ pub(super) fn start_with_partner(stage: &Stage) -> Running {
     let router = launch(stage, BackEnd::Uring, "b.example").through(stage.wrapper()).start();
     introduce([&host, &router]);
     let inputs = populate(stage.shape, [&host, &router], "a.example");
-    Running { inputs, program: Program::Router(router, Some(host.into())) }
+    Running { inputs, program: Program::Router(router.into(), Some(host.into())) }
 }
 
 /// The first router has the groups and the talkers, and the second the listeners.

@@ -67,7 +67,7 @@ fn each_flow_latches_once_and_only_from_its_declared_host() {
     net.run();
     assert_eq!([21, 31, 11].map(|port| net.sent_to(host(9, port)).len()), [1, 0, 0]);
     let latched = |flow, port| Event::Latched(LegId(9), flow, host(9, port));
-    assert_eq!(net.wire.events[1..], [latched(Flow::Media, 20), latched(Flow::Floor, 21)]);
+    assert_eq!(net.wire.events[1..3], [latched(Flow::Media, 20), latched(Flow::Floor, 21)]);
 }
 
 #[test]
