@@ -125,7 +125,8 @@ fn the_example_settings_are_valid_and_have_every_documented_key() {
     });
     let all = Vec::from_iter(lines);
     // The files that it names do not exist, and its tokens and certificate must be replaced.
-    let needs_more = |line: &str| ["_file = ", "token = ", "gateway."].iter().any(|it| line.contains(it));
+    let needs_more =
+        |line: &str| ["_file = ", "token = ", "gateway."].iter().any(|it| line.contains(it));
     let standing_alone = Vec::from_iter(all.iter().copied().filter(|line| !needs_more(line)));
     for settings in [example, &standing_alone.join("\n")] {
         let (code, said) = check(Some(settings.as_bytes()));
