@@ -37,9 +37,12 @@ impl Transaction<'_> {
         let caller =
             setup.caller.as_ref().ok_or_else(|| refusal!(Invalid, "`caller` is missing"))?;
         self.require_served_by(partner, caller)?;
-        let (callee, rings) = self.resolve(caller, setup)?;
-        self.require_callable(partner, [caller, &callee])?;
-        Ok((callee, rings))
+        // This comes first, so that one without the right cannot find out who is here.
+        let has_moved = |user| self.facts.migrations.get(user).is_some_and(|it| it.0 == *partner);
+        if !has_moved(caller) && !setup.callee.as_ref().is_some_and(has_moved) {
+            self.facts.allows(partner, Right::PrivateCall)?;
+        }
+        self.resolve(caller, setup)
     }
 
     /// The move of one who migrates is right enough for their calls.

@@ -185,7 +185,9 @@ fn a_private_call_to_a_partners_alias_rings_is_answered_and_ends() {
     at!(s[B], "bob" EndPrivateCall((theirs["id"]))).unwrap();
     assert!(s.worlds.iter().all(|it| it.plane.legs.is_empty()));
     s.allow(B, A, &[]);
-    assert_eq!(at!(s[A], "bob" StartPrivateCall({"callee": "bob@b"})), Err(Code::NotPermitted));
+    for callee in ["ann@b", "bob@b", "nobody@b"] {
+        assert_eq!(at!(s[A], "bob" StartPrivateCall({"callee": callee})), Err(Code::NotPermitted));
+    }
 }
 
 #[test]
