@@ -60,15 +60,26 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     Stop::around(|stop| generate(&args, stop))
 }
 
+/// The router under load.
+struct Target {
+    admin: Admin,
+    _own: Option<child::Router>,
+}
+
+impl Target {
+    fn of(args: &Args) -> Result<Self> {
+        let Some(api) = &args.api else {
+            let (router, admin) = child::Router::start(&args.router)?;
+            return Ok(Self { admin, _own: Some(router) });
+        };
+        let token = args.token.as_deref().context("--api needs --token or MCX_TOKEN")?;
+        Ok(Self { admin: Admin::new(api, token)?, _own: None })
+    }
+}
+
 fn generate(args: &Args, stop: &Stop) -> Result<ExitCode> {
     let scenario = args.scenario()?;
-    let (_router, admin) = match &args.api {
-        Some(api) => {
-            let token = args.token.as_deref().context("--api needs --token or MCX_TOKEN")?;
-            (None, Admin::new(api, token)?)
-        }
-        None => child::Router::start(&args.router).map(|(router, admin)| (Some(router), admin))?,
-    };
+    let target = Target::of(args)?;
     // Before the run, so that a wrong path does not cost its results. An earlier page stays
     // until there is a new one.
     let cannot_write = |path: &Path| format!("cannot write {}", path.display());
@@ -81,8 +92,8 @@ fn generate(args: &Args, stop: &Stop) -> Result<ExitCode> {
     };
 
     let report = match args.find_capacity {
-        true => find_capacity(&admin, &scenario, args, stop)?,
-        false => play(&admin, &scenario, &mut timeline, stop)?,
+        true => find_capacity(target, &scenario, args, stop)?,
+        false => play(&target.admin, &scenario, &mut timeline, stop)?,
     };
     let text =
         if args.json { serde_json::to_string_pretty(&report)? + "\n" } else { report.to_string() };
@@ -114,16 +125,23 @@ fn play(
 }
 
 /// Returns the report of the largest run that passed, or else of the last.
-fn find_capacity(admin: &Admin, scenario: &Scenario, args: &Args, stop: &Stop) -> Result<Report> {
+fn find_capacity(target: Target, scenario: &Scenario, args: &Args, stop: &Stop) -> Result<Report> {
     let first = scenario.group_count();
     let room = MAX_RADIOS.min(udp::most_radios());
     let fits = |groups: &u32| scenario.scaled_to(*groups).most_radios() <= room;
     let most = args.max_groups.map_or(MAX_RADIOS as u32, |most| most.0);
     let mut search = Search::new(first, (1..=most).take_while(fits).last().unwrap_or(1));
     let (mut trials, mut best) = (Vec::new(), None::<Report>);
+    let mut unused = Some(target);
     while let Some(groups) = search.next() {
-        let report = match play(admin, &scenario.scaled_to(groups), &mut Timeline::default(), stop)
-        {
+        // A router's latencies count from its start, so an overloaded run would show in the next.
+        let target = unused.take().map_or_else(|| Target::of(args), Ok)?;
+        let report = match play(
+            &target.admin,
+            &scenario.scaled_to(groups),
+            &mut Timeline::default(),
+            stop,
+        ) {
             _ if stop.is_requested() => break,
             outcome => outcome?,
         };

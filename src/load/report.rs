@@ -170,11 +170,15 @@ pub(super) struct Packets {
 pub(super) struct RouterLatency {
     pub(super) forward: Summary,
     pub(super) floor_access: Summary,
+    /// How many of the packets in `forward` came before the run.
+    #[serde(skip)]
+    pub(super) earlier: u64,
 }
 
 impl RouterStats {
     /// Keeps only the drops and packets that came after `before`.
     pub(super) fn since(mut self, before: &Self) -> Self {
+        self.latency.earlier = before.latency.forward.count;
         self.packets.multicast = self.packets.multicast.saturating_sub(before.packets.multicast);
         self.packets.saved = self.packets.saved.saturating_sub(before.packets.saved);
         self.drops.retain(|reason, count| {

@@ -83,6 +83,13 @@ impl Report {
         if let Some(error) = &self.requests.first_error {
             remarks.push(format!("The first request that failed: {error}"));
         }
+        if let Some(earlier @ 1..) = self.router.as_ref().map(|router| router.latency.earlier) {
+            remarks.push(format!(
+                "The router's own latencies count from its start, so they include {} packets from \
+                 before this run.",
+                HumanCount(earlier)
+            ));
+        }
         let Generator { late_sends, send_errors, socket_drops, send_delay, .. } = self.generator;
         if self.generator.bottleneck {
             remarks.push(format!(

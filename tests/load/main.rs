@@ -87,6 +87,15 @@ fn each_fault_of_a_router_is_counted_under_its_own_name() {
 }
 
 #[test]
+fn the_table_says_when_the_routers_latencies_include_earlier_traffic() {
+    let router = Router::start(BackEnd::best());
+    let load = format!("load --api {} --groups 1 --listeners 2 --duration 200ms", router.api.url());
+    let [first, second] = [(); 2].map(|()| Run::start(&load).finish());
+    assert!(!first.stdout.contains("before this run"), "{}", first.stdout);
+    second.assert_says(0, "include 10 packets from before this run");
+}
+
+#[test]
 fn the_table_ends_with_the_verdict() {
     let api = faulty_router::start(Fault::Duplicate);
     let outcome = Run::start(&format!("load --api {api} --groups 2 --duration 200ms")).finish();

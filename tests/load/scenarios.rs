@@ -116,6 +116,7 @@ fn the_search_for_capacity_grows_the_load_until_it_may_not_or_cannot() {
     assert_eq!(Vec::from_iter(trials.iter().map(|it| figure(it, "/listeners"))), [3, 6, 12, 15]);
     assert_eq!((figure(&report, "/capacity/listeners"), figure(&report, "/groups")), (15, 5));
     assert_eq!(report["capacity"]["limited_by"], "generator");
+    assert_eq!(figure(&report, "/router/latency/forward/count"), 5 * 10, "of this run alone");
 
     let report = Run::start(&format!("{search} --max-p99 0s")).finish().report(1);
     assert_eq!(figure(&report, "/capacity/listeners"), 0);
