@@ -177,6 +177,22 @@ fn every_procedure_has_a_subcommand() {
 }
 
 #[test]
+fn a_leg_takes_its_offer_and_its_key_from_files() {
+    let (desk, sockets) = (Desk::new(), [(); 2].map(|()| Socket::on("127.0.0.1")));
+    let [media, floor] = sockets.each_ref().map(|socket| socket.address().port());
+    let speech = format!("m=audio {media} RTP/AVP 96\na=rtpmap:96 AMR-WB/16000");
+    let offer = format!("v=0\nc=IN IP4 127.0.0.1\n{speech}\nm=application {floor} udp MCPTT\n");
+    desk.write("offer.sdp", format!("\u{feff}{offer}"));
+    let (key, salt) = ("a1".repeat(16), "5a".repeat(12));
+    desk.write("key.toml", format!("key = '{key}'\r\nsalt = '{salt}'\r\nmki = '2000beef'\r\n"));
+
+    let leg = desk.json("legs add fire-north --user alice --sdp offer.sdp --key key.toml");
+    assert!(leg["sdp"].as_str().unwrap().contains(" udp MCPTT\r\n"), "{leg}");
+    let (idle, _) = sockets[1].receive_any();
+    assert!(idle.ends_with(&[0x20, 0x00, 0xbe, 0xef]), "no MKI in {idle:x?}");
+}
+
+#[test]
 fn changing_one_field_keeps_the_others() {
     let desk = Desk::new();
     let mut wanted = desk.json("export");

@@ -30,7 +30,8 @@ const FEC: Field = field("fec", Literal, "FEC as a TOML table, such as '{source 
 const AUDIO: Field = field("audio", Text, "For video: its IP:PORT for the audio");
 const RTCP: Field = field("rtcp", Text, "For video: its IP:PORT for requests for key frames");
 const SDP: Field = field("sdp", TextFile, "Its offer, in place of addresses; `sdp` is the answer");
-const KEY: Field = field("key", TomlFile, "Protects its floor: `key`, `salt` and `mki` in hex");
+const KEY: Field =
+    field("key", TomlFile, "Protects its floor: TOML with `key`, `salt` and `mki` in hex");
 const FORMAT: Field =
     field("format", Literal, "A TOML table, such as '{codec = \"AMR-WB\", payload_type = 96}'");
 const AUDIENCES: &[&str] = &["managers", "members", "everyone"];
