@@ -19,7 +19,7 @@ use crate::quic::{self, Clients, Delivery};
 use crate::record::{AuditLog, Recorder};
 use crate::settings::Settings;
 use crate::state_dir::{self, StateDir};
-use crate::store::Store;
+use crate::store::Opening;
 use crate::upkeep::{Reloader, Talkers};
 
 /// How long requests that are under way may take to finish when the router stops.
@@ -101,6 +101,8 @@ async fn serve(settings: Settings) -> Result<()> {
     // With this caught, a store that outgrows `ulimit -f` gets an error, as on a full disk.
     let _file_size = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let state = StateDir::claim(state_dir::locate(settings.state_dir.as_deref())?)?;
+    // After a crash the kernel takes a while to free the media ports, and this goes on meanwhile.
+    let opening = Opening::begin(&state)?;
     let gate = Arc::new(api::Gate::new(api::Rules::load(&settings.api, &state)?));
     let address = settings.api.listen();
     let listener = tokio::net::TcpListener::bind(address).await;
@@ -128,7 +130,7 @@ async fn serve(settings: Settings) -> Result<()> {
     tracing::info!("media goes through the {io} back end: {}", dataplane.io_reason());
 
     let mut control = Control::new(settings.control(), Box::new(Host::new(&media, &dataplane)));
-    let store = Store::open(&state, |kind, key, value| Ok(control.load(kind, key, value)?))?;
+    let store = opening.finish(|kind, key, value| Ok(control.load(kind, key, value)?))?;
     let (domain, feed) = (settings.domain.clone(), Feed::new(clock.now()));
     let (mb2c, supervisor) = settings.mb2c().map(|it| mb2::channel(it, hub.clone())).unzip();
     let (reloads, mut reload_orders) = mpsc::channel(1);

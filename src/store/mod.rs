@@ -1,21 +1,21 @@
 //! The embedded store: control's records in one redb file.
 
 pub(crate) mod backup;
+mod opening;
 mod rehearsal;
 pub(crate) mod restore;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use mcx_control::Entry;
 use redb::{Builder, Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition};
 
+pub(crate) use self::opening::Opening;
 use self::rehearsal::Rehearsal;
-use crate::state_dir::StateDir;
 
 const FILE: &str = "store.redb";
 /// The version of the tables and of the JSON in them. A change to either needs a migration.
@@ -29,9 +29,6 @@ const RECORDS: TableDefinition<(&str, &str), &str> = TableDefinition::new("recor
 const READ_CACHE: usize = 4 << 20;
 /// Control holds every record in memory, so this is for the branch pages that writes pass.
 const WRITE_CACHE: usize = 32 << 20;
-/// At the start, records go from the thread that reads to the one that loads in such batches.
-const BATCH: usize = 512;
-const BATCHES_AHEAD: usize = 16;
 /// The least time between two attempts on a store that fails.
 const RETRY: Duration = Duration::from_millis(250);
 const DAMAGED: &str = "it is damaged; restore a backup, or move it away to start with nothing";
@@ -102,35 +99,6 @@ fn each(
     Ok(())
 }
 
-/// Like [`read`], with the reading on another thread than the loading.
-fn read_ahead(path: &Path, mut load: impl FnMut(&str, &str, &str) -> Result<()>) -> Result<()> {
-    let (batches, ready) = crossbeam::channel::bounded(BATCHES_AHEAD);
-    let read_all = move || {
-        // The texts of a batch share one allocation.
-        let mut batch = (String::new(), Vec::new());
-        read(path, |kind, key, value| {
-            batch.1.push([kind, key, value].map(|text| {
-                batch.0.push_str(text);
-                batch.0.len() - text.len()..batch.0.len()
-            }));
-            if batch.1.len() == BATCH {
-                batches.send(std::mem::take(&mut batch))?;
-            }
-            Ok(())
-        })?;
-        Ok(batches.send(batch)?)
-    };
-    thread::scope(|scope| {
-        let reading = thread::Builder::new().name("store".into()).spawn_scoped(scope, read_all)?;
-        for (text, records) in ready {
-            for [kind, key, value] in records {
-                load(&text[kind], &text[key], &text[value])?;
-            }
-        }
-        reading.join().unwrap_or_else(|_| Err(anyhow!(DAMAGED)))
-    })
-}
-
 impl Reader {
     fn database(&self) -> MutexGuard<'_, Option<Database>> {
         self.database.lock().unwrap_or_else(PoisonError::into_inner)
@@ -148,31 +116,6 @@ impl Reader {
 }
 
 impl Store {
-    /// Opens or creates the store, and shows every record in it to `load`.
-    pub(crate) fn open(
-        state: &StateDir,
-        load: impl FnMut(&str, &str, &str) -> Result<()>,
-    ) -> Result<Self> {
-        let path = state.file(FILE);
-        if !path.try_exists()? {
-            state.create(FILE, |draft| create(draft, &[]))?;
-        }
-        let loaded = read_ahead(&path, load);
-        loaded.with_context(|| format!("cannot open the store {}", path.display()))?;
-        let reader = Reader { path, database: Arc::default() };
-        // Opening it to write changes it, so that waits until nothing in it was refused. After a
-        // crash it also reads the whole file, and the routes are worked out meanwhile.
-        let early = reader.clone();
-        thread::Builder::new().name("store".into()).spawn(move || {
-            let mut database = early.database();
-            if database.is_none() {
-                // On a full disk this fails, and the stored calls must run all the same.
-                *database = builder().open(&early.path).inspect_err(|error| complain(error)).ok();
-            }
-        })?;
-        Ok(Self { reader, failure: None })
-    }
-
     fn write(&mut self, entries: &[&Entry]) -> Result<()> {
         let mut open = self.reader.database();
         let database = open.take().map_or_else(|| builder().open(&self.reader.path), Ok)?;
