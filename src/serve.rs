@@ -130,7 +130,7 @@ async fn serve(settings: Settings) -> Result<()> {
     tracing::info!("media goes through the {io} back end: {}", dataplane.io_reason());
 
     let mut control = Control::new(settings.control(), Box::new(Host::new(&media, &dataplane)));
-    let store = opening.finish(|kind, key, value| Ok(control.load(kind, key, value)?))?;
+    let store = opening.finish(&state, |kind, key, value| Ok(control.load(kind, key, value)?))?;
     let (domain, feed) = (settings.domain.clone(), Feed::new(clock.now()));
     let (mb2c, supervisor) = settings.mb2c().map(|it| mb2::channel(it, hub.clone())).unzip();
     let (reloads, mut reload_orders) = mpsc::channel(1);

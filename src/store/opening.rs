@@ -29,6 +29,9 @@ pub(crate) struct Opening {
 }
 
 fn read_into(path: &Path, batches: &Sender<Batch>) -> Result<()> {
+    if !path.try_exists()? {
+        return Ok(());
+    }
     let mut batch = Batch::default();
     read(path, |kind, key, value| {
         batch.records.push([kind, key, value].map(|text| {
@@ -44,21 +47,19 @@ fn read_into(path: &Path, batches: &Sender<Batch>) -> Result<()> {
 }
 
 impl Opening {
-    /// Creates the store if there is none.
+    /// Changes nothing, so that a start which then fails leaves no store in a restore's way.
     pub(crate) fn begin(state: &StateDir) -> Result<Self> {
         let path = state.file(FILE);
-        if !path.try_exists()? {
-            state.create(FILE, |draft| create(draft, &[]))?;
-        }
         let ((sender, batches), file) = (channel::bounded(BATCHES_AHEAD), path.clone());
         let reading =
             thread::Builder::new().name("store".into()).spawn(move || read_into(&file, &sender))?;
         Ok(Self { path, batches, reading })
     }
 
-    /// Shows every record to `load`.
+    /// Shows every record to `load`, or creates the store if there is none.
     pub(crate) fn finish(
         self,
+        state: &StateDir,
         mut load: impl FnMut(&str, &str, &str) -> Result<()>,
     ) -> Result<Store> {
         let Self { path, batches, reading } = self;
@@ -68,6 +69,9 @@ impl Opening {
         });
         let read = reading.join().unwrap_or_else(|_| Err(anyhow!(DAMAGED)));
         loaded.and(read).with_context(|| format!("cannot open the store {}", path.display()))?;
+        if !path.try_exists()? {
+            state.create(FILE, |draft| create(draft, &[]))?;
+        }
 
         let reader = Reader { path, database: Arc::default() };
         // Opening it to write changes it, so that waits until nothing in it was refused. After a

@@ -75,3 +75,14 @@ fn a_backup_that_is_not_whole_or_not_ours_is_refused_before_anything_is_touched(
     assert_fails(&mut restore(&router, &["copy"]), "it is of example.org");
     assert!(!router.file("fresh").exists());
 }
+
+#[test]
+fn a_first_start_that_fails_leaves_no_store_in_the_way_of_a_restore() {
+    let mut router = launch().on_fixed_ports().start();
+    run(&mut router.ctl("backup copy"));
+    router.edit("state_dir", "fresh");
+    let mut second = Command::new(BINARY);
+    second.current_dir(router.file("")).args(["serve", "--config", "settings.toml"]);
+    assert_fails(&mut second, "(`quic.listen`): Address already in use");
+    run(&mut restore(&router, &["copy"]));
+}
