@@ -24,8 +24,9 @@ impl Add<Duration> for Time {
 
 /// The first of some timers, of which any may be stopped.
 pub(crate) fn earliest(timers: impl IntoIterator<Item = Option<Time>>) -> Option<Time> {
-    // Runs for every packet, and `flatten().min()` over arrays compiles to ten times the code.
-    let first =
-        timers.into_iter().fold(u64::MAX, |first, it| first.min(it.map_or(first, |at| at.0)));
-    (first < u64::MAX).then_some(Time(first))
+    // Runs for every packet, and `flatten().min()` over arrays compiles to seven times the code.
+    timers.into_iter().fold(None, |first, timer| match (first, timer) {
+        (Some(first), Some(timer)) => Some(first.min(timer)),
+        _ => first.or(timer),
+    })
 }
