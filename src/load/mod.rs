@@ -125,23 +125,25 @@ fn play(
 }
 
 /// Returns the report of the largest run that passed, or else of the last.
-fn find_capacity(target: Target, scenario: &Scenario, args: &Args, stop: &Stop) -> Result<Report> {
+fn find_capacity(
+    mut target: Target,
+    scenario: &Scenario,
+    args: &Args,
+    stop: &Stop,
+) -> Result<Report> {
     let first = scenario.group_count();
     let room = MAX_RADIOS.min(udp::most_radios());
     let fits = |groups: &u32| scenario.scaled_to(*groups).most_radios() <= room;
     let most = args.max_groups.map_or(MAX_RADIOS as u32, |most| most.0);
     let mut search = Search::new(first, (1..=most).take_while(fits).last().unwrap_or(1));
     let (mut trials, mut best) = (Vec::new(), None::<Report>);
-    let mut unused = Some(target);
     while let Some(groups) = search.next() {
-        // A router's latencies count from its start, so an overloaded run would show in the next.
-        let target = unused.take().map_or_else(|| Target::of(args), Ok)?;
-        let report = match play(
-            &target.admin,
-            &scenario.scaled_to(groups),
-            &mut Timeline::default(),
-            stop,
-        ) {
+        if !trials.is_empty() {
+            // A router's latencies count from its start, so an overloaded run would show in the next.
+            target = Target::of(args)?;
+        }
+        let scaled = scenario.scaled_to(groups);
+        let report = match play(&target.admin, &scaled, &mut Timeline::default(), stop) {
             _ if stop.is_requested() => break,
             outcome => outcome?,
         };
