@@ -73,7 +73,9 @@ impl Target {
             return Ok(Self { admin, _own: Some(router) });
         };
         let token = args.token.as_deref().context("--api needs --token or MCX_TOKEN")?;
-        Ok(Self { admin: Admin::new(api, token)?, _own: None })
+        let trusted = args.ca_file.as_deref();
+        let admin = Admin::trusting(api, token, trusted.as_slice(), trusted.is_none())?;
+        Ok(Self { admin, _own: None })
     }
 }
 

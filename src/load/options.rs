@@ -20,6 +20,9 @@ pub(crate) struct Args {
     /// The token of that API
     #[arg(long, env = "MCX_TOKEN", hide_env_values = true)]
     pub(super) token: Option<String>,
+    /// For https: trust only the certificates in this file [default: those of this host]
+    #[arg(long, value_name = "FILE", requires = "api")]
+    pub(super) ca_file: Option<PathBuf>,
     /// A TOML file that describes the traffic
     #[arg(long, value_name = "FILE")]
     #[arg(conflicts_with_all = ["groups", "listeners", "turn", "service", "kbit_s", "quic", "multicast"])]

@@ -87,11 +87,18 @@ fn under_tls_the_tools_trust_only_the_right_certificate_which_can_be_renewed() {
     assert!(router.hang_up().contains("reloaded"));
     assert_fails(&mut list("first"), "not trusted");
     assert!(run(&mut list("second")).contains("alice"));
-    let mut load = Command::new(BINARY);
-    load.args(["load", "--api", router.api.url(), "--token", TOKEN, "--json"]);
-    load.args(["--groups", "1", "--listeners", "2", "--duration", "1s"]);
-    let report = load.env("SSL_CERT_FILE", path("second")).output().unwrap();
-    assert!(String::from_utf8_lossy(&report.stdout).contains("delivered"), "{report:?}");
+    let load = |hosts_own: &str| {
+        let mut load = Command::new(BINARY);
+        load.args(["load", "--api", router.api.url(), "--token", TOKEN, "--json"]);
+        load.args(["--groups", "1", "--listeners", "2", "--duration", "1s"]);
+        load.env("SSL_CERT_FILE", path(hosts_own));
+        load
+    };
+    for load in [&mut load("second"), load("first").args(["--ca-file", &path("second")])] {
+        let report = load.output().unwrap();
+        assert!(String::from_utf8_lossy(&report.stdout).contains("delivered"), "{report:?}");
+    }
+    assert_fails(load("second").args(["--ca-file", &path("first")]), "not trusted");
 
     let plain = crate::support::Api::new(&router.api.url().replace("https", "http"), Some(TOKEN));
     plain.get("/v1/users").assert_malformed("use https://");
