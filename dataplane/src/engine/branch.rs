@@ -1,6 +1,6 @@
-//! Branches: the groups of a call's listeners that get identical packets. Listeners are in
-//! different branches if they differ in format, FEC or choice of talkers. Most calls have only one
-//! branch.
+//! Branches: the groups of a call's listeners that get identical packets, or packets that differ
+//! only in the numbers of a continuous stream. Listeners are in different branches if they differ
+//! in format, FEC or choice of talkers. Most calls have only one branch.
 
 use super::conversion::Converter;
 use super::fec_sender::FecSender;
@@ -52,9 +52,8 @@ pub(super) struct BranchKey {
     pub(super) format: Option<Format>,
     protection: Option<FecConfig>,
     pub(super) continuous: Option<u32>,
-    /// The leg that has this branch to itself, if any. A talker is never sent its own voice. Where
-    /// leaving that out would make a gap in a continuous stream or an FEC block, each leg needs its
-    /// own branch.
+    /// The leg that has this branch to itself, if any. An FEC block cannot be shared by legs whose
+    /// packets are numbered differently, or that each miss their own voice in it.
     pub(super) owner: Option<LegId>,
 }
 
@@ -69,8 +68,8 @@ impl Listener {
         [0, 1].map(|track| {
             let protection = self.fec.filter(|_| track == 0).map(|(protection, _)| protection);
             let continuous = self.continuous.filter(|_| track == 0);
-            let owner = (continuous.is_some() || has_several_talkers && protection.is_some())
-                .then_some(leg);
+            let is_alone = protection.is_some() && (continuous.is_some() || has_several_talkers);
+            let owner = is_alone.then_some(leg);
             let to = self.to[track]?;
             let selection = self.selection.clone();
             Some((

@@ -1,7 +1,7 @@
 //! The legs of one call as recipients of media and floor messages.
 //!
-//! A floor message for one leg is sent at once. A message for many, such as Taken or Idle, is an
-//! *announcement*, and is sent in slices so that a large call cannot hold up the worker.
+//! A floor message for one leg is sent in the same turn. A message for many, such as Taken or Idle,
+//! is an *announcement*, and is sent in slices so that a large call cannot hold up the worker.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -378,12 +378,12 @@ impl<O: Output> FloorOutput for FloorSink<'_, '_, O> {
 
     fn report(&mut self, report: Report) {
         let call = self.call;
-        let Context { shared, out, .. } = &mut *self.cx;
+        let out = &mut *self.cx.out;
         match report {
             Report::Granted { urgency, asked, due } => {
-                shared.stats.record(Latency::FloorAccess, urgency, out.now().since(due));
+                self.cx.record_when_sent(Latency::FloorAccess, urgency, due);
                 if due > asked {
-                    shared.stats.record(Latency::QueueWait, urgency, due.since(asked));
+                    self.cx.shared.stats.record(Latency::QueueWait, urgency, due.since(asked));
                 }
             }
             Report::Taken { leg, talker, ssrc, urgency, sole } => {

@@ -131,6 +131,7 @@ impl Engine {
             }
             WorkerCommand::LegTimeout(timeout) => self.set_leg_timeout(timeout),
         }
+        self.shared.flush(out);
         self.shared.stats.calls = (self.calls.len() - self.shard_count) as u64;
     }
 
@@ -210,7 +211,7 @@ impl Engine {
             if worker == self.shared.worker {
                 self.adopt(now, legs, out)
             } else {
-                out.send_command(worker, WorkerCommand::Adopt(legs))
+                self.shared.send_command(worker, WorkerCommand::Adopt(legs), out)
             }
         }
         self.reconcile(now, left, out);

@@ -34,7 +34,7 @@ impl Engine {
                 self.with_call(now, id, out, |call, cx| call.apply_port_change(change, cx));
             }
             Some(&LegLocation::Remote(worker)) => {
-                out.send_command(worker, WorkerCommand::ChangePort(change));
+                self.shared.send_command(worker, WorkerCommand::ChangePort(change), out);
             }
             None => {}
         }

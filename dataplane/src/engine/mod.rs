@@ -49,7 +49,7 @@ use crate::recording::RecordedPacket;
 use crate::route::{Event, Flow};
 use crate::service::Service;
 use crate::srtcp;
-use crate::stats::{DropReason, Stats};
+use crate::stats::{DropReason, Latency, Stats};
 use crate::table::Table;
 use crate::time::{Time, earliest};
 use crate::urgency::Urgency;
@@ -109,12 +109,15 @@ pub(crate) struct SendLabel {
 /// Destinations come as two lists, because a call's list is split around the talker without being
 /// copied.
 pub(crate) trait Output {
-    /// Reads the current time, which includes the time spent sending so far.
+    /// Reads the current time.
     fn now(&mut self) -> Time;
     /// Describes what is sent from now on. An output that has no sessions needs no description.
     fn set_label(&mut self, _label: SendLabel) {}
-    /// Sends `payload` to every destination, and counts each copy as sent or dropped.
+    /// Sends `payload` to every destination, at the latest in the next [`Self::flush`]. Each copy
+    /// is counted as sent or dropped. The copies for one leg keep their order.
     fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats);
+    /// Hands the kernel all the copies that are still queued.
+    fn flush(&mut self, stats: &mut Stats);
     /// Sends several packets to every destination. The packets have one length, except that the
     /// last may be shorter.
     fn send_segmented(&mut self, packets: &[&[u8]], to: [&[Destination]; 2], stats: &mut Stats) {
@@ -139,6 +142,13 @@ pub(crate) trait Output {
     fn report(&mut self, event: Event);
 }
 
+/// A delay that ends when the copies that are queued have been handed to the kernel.
+struct OpenDelay {
+    latency: Latency,
+    urgency: Urgency,
+    since: Time,
+}
+
 /// The state that all the calls of a worker share.
 struct Shared {
     worker: WorkerId,
@@ -148,6 +158,7 @@ struct Shared {
     /// change it.
     ssrc: Ssrc,
     stats: Stats,
+    open_delays: Vec<OpenDelay>,
     /// A reusable buffer for encoding a message or converting a packet.
     scratch: Vec<u8>,
     /// A reusable buffer for wrapping a packet for MB2-U.
@@ -158,6 +169,27 @@ struct Shared {
     backlog: usize,
     presence: Presence,
     report_timers: ReportTimers,
+}
+
+impl Shared {
+    /// Hands the queued copies to the kernel, and records the delays that end with that.
+    fn flush(&mut self, out: &mut impl Output) {
+        out.flush(&mut self.stats);
+        if self.open_delays.is_empty() {
+            return;
+        }
+        let now = out.now();
+        for OpenDelay { latency, urgency, since } in self.open_delays.drain(..) {
+            self.stats.record(latency, urgency, now.since(since));
+        }
+    }
+
+    /// Sends a command to another worker. That worker may then send to the same legs, so the copies
+    /// that are queued here go first.
+    fn send_command(&mut self, worker: WorkerId, command: WorkerCommand, out: &mut impl Output) {
+        self.flush(out);
+        out.send_command(worker, command);
+    }
 }
 
 /// What a call works with while it handles one input.
@@ -189,6 +221,15 @@ impl<O: Output> Context<'_, O> {
             self.out.send(payload, to, &mut self.shared.stats);
         }
         copies
+    }
+
+    /// Records a delay that ends when all that has been sent so far is with the kernel. A grant and
+    /// the packets of an urgent call do not wait for other copies to share their system call.
+    fn record_when_sent(&mut self, latency: Latency, urgency: Urgency, since: Time) {
+        self.shared.open_delays.push(OpenDelay { latency, urgency, since });
+        if latency == Latency::FloorAccess || urgency > Urgency::Normal {
+            self.shared.flush(self.out);
+        }
     }
 
     /// Protects an RTCP packet if there is a key. Returns false if the packet must not be sent.
@@ -252,6 +293,7 @@ impl Engine {
                 workers,
                 ssrc,
                 stats: Stats::default(),
+                open_delays: Vec::with_capacity(SLICE_SIZE),
                 scratch: Vec::new(),
                 tunnel: Vec::new(),
                 pool: Pool::new(),
@@ -332,7 +374,7 @@ impl Engine {
         let service = call.service();
         let mut cx = Context { now, call: id, service, shared: &mut self.shared, out };
         let result = act(call, &mut cx);
-        call.update_pause(now);
+        call.update_pause(&mut cx);
         call.send_shard_commands(&mut cx);
         let output = call.precedence();
         let deadline = call.deadline();
@@ -371,8 +413,10 @@ impl Engine {
         self.schedule.has_turns()
     }
 
-    /// Sends about one slice of the output that has the highest precedence.
+    /// Sends the replies that are still queued, and then about one slice of the output that has the
+    /// highest precedence. Nothing is left queued.
     pub(crate) fn transmit(&mut self, now: Time, out: &mut impl Output) {
+        self.shared.flush(out);
         let mut copies = 0;
         while copies < SLICE_SIZE
             && let Some((turn, id)) = self.schedule.next_turn()
@@ -382,6 +426,7 @@ impl Engine {
             });
             copies += sent.unwrap_or(0).max(1);
         }
+        self.shared.flush(out);
     }
 
     /// Gives access to the counters, so that the back end can count what it drops before the engine

@@ -1,18 +1,17 @@
 //! A call's unicast listeners, and the packets that are being sent to them slice by slice.
 //!
 //! A *variant* of a packet, in another format or with FEC, is made once for each [`Branch`] that
-//! needs it.
+//! needs it. The legs that get a continuous stream share their variant too, and each leg's numbers
+//! are written into it only as that leg's copy is sent.
 
 use std::collections::VecDeque;
-
-use foldhash::HashMap;
 
 use super::branch::{Branch, Listener};
 use super::fec_sender::MEDIA_FLOW;
 use super::payload::PayloadSummary;
 use super::recipients::RecipientList;
 use super::shards::{SendCompletion, Shards};
-use super::splicer::StreamSplicer;
+use super::splicer::{Origin, Splicers, StreamSplicer, send_spliced};
 use super::{Context, Output};
 use crate::destination::{MAX_SEGMENTS, SLICE_SIZE};
 use crate::floor::TalkerRole;
@@ -22,7 +21,6 @@ use crate::packet::{Packet, Pool};
 use crate::stats::{DropReason, Latency};
 use crate::time::{Time, earliest};
 use crate::urgency::Urgency;
-use crate::wire::Ssrc;
 use crate::wire::numbering::Placement;
 
 /// The shortest packet that is batched into a segmented send. Shorter ones are speech, which comes
@@ -82,6 +80,10 @@ enum Target {
     Original(PacketMeta, Time),
     /// The listeners of the branch with this ID.
     Variant(u64),
+    /// The listeners of the branch with this ID, each within its own continuous stream.
+    Spliced(u64, Origin),
+    /// The same listeners, who cannot be sent the packet. Their streams must only leave no gap.
+    Withheld(u64, Origin),
     /// The repair addresses of the branch with this ID. A block's last repair packet carries the
     /// time at which the block was opened.
     Repair(u64, Option<Time>),
@@ -103,7 +105,9 @@ impl SendJob {
             Target::Original(meta, _) => {
                 branch.takes_original(&self.packet, &meta).then_some(&mut branch.recipients)
             }
-            Target::Variant(id) => (branch.id == id).then_some(&mut branch.recipients),
+            Target::Variant(id) | Target::Spliced(id, _) | Target::Withheld(id, _) => {
+                (branch.id == id).then_some(&mut branch.recipients)
+            }
             Target::Repair(id, _) => branch
                 .fec
                 .as_mut()
@@ -121,8 +125,12 @@ pub(super) struct Outbox {
     pub(super) is_video: bool,
     branches: Vec<Branch>,
     last_branch_id: u64,
+    /// The number of listeners on the main track. It is asked for after every input and slice.
+    listeners: usize,
+    /// When the next FEC block must be closed, or `None` if no block is open.
+    block_deadline: Option<Time>,
     /// The state of each leg's continuous stream.
-    pub(super) splicers: HashMap<LegId, StreamSplicer>,
+    pub(super) splicers: Splicers,
     pub(super) shards: Shards,
     jobs: VecDeque<SendJob>,
     /// How many of the first jobs are being sent together. It is 0 between batches.
@@ -200,15 +208,14 @@ impl Outbox {
             }
             !branch.recipients.is_empty()
         });
+        let main = self.branches.iter().filter(|branch| branch.key.is_main());
+        self.listeners = main.map(|branch| branch.recipients.len()).sum();
+        self.update_block_deadline();
     }
 
     /// Returns the number of listeners that this worker sends to.
     pub(super) fn listeners(&self) -> usize {
-        self.branches
-            .iter()
-            .filter(|branch| branch.key.is_main())
-            .map(|branch| branch.recipients.len())
-            .sum()
+        self.listeners
     }
 
     /// Whether `next` can go out in one segmented send with the packets that are already queued.
@@ -241,11 +248,13 @@ impl Outbox {
         self.talker = except;
         self.urgency = urgency;
         self.queued = queued;
+        let origin = placement.map(|placement| Origin { meta, placement, arrived });
         for at in 0..self.branches.len() {
             if !self.branches[at].takes_original(&packet, &meta) {
-                self.queue_variant(at, &packet, meta, placement, arrived, cx);
+                self.queue_variant(at, &packet, &meta, origin.as_ref(), cx);
             }
         }
+        self.update_block_deadline();
         // Most calls never have more than one job, so the first allocation is for exactly one.
         if self.jobs.capacity() == 0 {
             self.jobs.reserve_exact(1);
@@ -258,58 +267,73 @@ impl Outbox {
         });
     }
 
-    /// Converts, splices and protects a packet as the branch at index `at` needs, and queues the
-    /// result.
+    /// Converts and protects a packet as the branch at index `at` needs, and queues the result.
     fn queue_variant(
         &mut self,
         at: usize,
         packet: &[u8],
-        meta: PacketMeta,
-        placement: Option<Placement>,
-        arrived: Time,
+        meta: &PacketMeta,
+        origin: Option<&Origin>,
         cx: &mut Context<'_, impl Output>,
     ) {
         let Branch { id, key, converter, fec, .. } = &mut self.branches[at];
-        if !key.selects(&meta) {
+        if !key.selects(meta) {
             return;
         }
+        let is_clear = meta.format.is_none_or(|format| !format.protected);
+        let splicing = origin.zip(key.continuous).filter(|_| is_clear);
+        let except = key.owner.is_none().then_some(meta.talker);
+        let job = |packet, to| SendJob { packet, to, except, completion: Default::default() };
         let queue = |variant: &mut Vec<u8>| {
-            if let Some((leg, clock_rate)) = key.owner.zip(key.continuous)
-                && let Some(placement) = placement
-                && meta.format.is_none_or(|format| !format.protected)
-            {
-                let fresh = || {
-                    StreamSplicer::new(
-                        Ssrc(cx.shared.ssrc.0 ^ leg.0 as u32),
-                        clock_rate,
-                        !self.is_video,
-                    )
+            if let Some((origin, clock_rate)) = splicing {
+                let Some(leg) = key.owner else {
+                    let copy = cx.shared.pool.copy_with_overhead(variant);
+                    let to = Target::Spliced(*id, *origin);
+                    return self.jobs.extend(copy.map(|copy| job(copy, to)));
                 };
-                let splicer = self.splicers.entry(leg).or_insert_with(fresh);
-                if splicer.splice(variant, &meta, placement, arrived).is_none() {
+                // FEC covers the header, so the leg's numbers cannot wait until the copy is sent.
+                let fresh = || StreamSplicer::new(cx.shared.ssrc, leg, clock_rate, !self.is_video);
+                if self.splicers.entry(leg).or_insert_with(fresh).splice(variant, origin).is_none()
+                {
                     return;
                 }
             }
-            let except = key.owner.is_none().then_some(meta.talker);
             let mut send = job_queuer(&mut self.jobs, &cx.shared.pool, *id, except);
             let Some(fec) = fec else { return send(Some(MEDIA_FLOW), variant) };
             let ended = fec.sender.push(cx.now, MEDIA_FLOW, variant, send);
             mark_last_repair(&mut self.jobs, ended);
         };
         let format = key.format.as_ref();
-        if let Err(why) = converter.convert(packet, &meta, format, &mut cx.shared.scratch, queue) {
+        if let Err(why) = converter.convert(packet, meta, format, &mut cx.shared.scratch, queue) {
             cx.shared.stats.count_drops(why, 1);
-            let splicer = key.owner.and_then(|leg| self.splicers.get_mut(&leg));
-            if let Some((splicer, placement)) = splicer.zip(placement) {
-                splicer.skip(&meta, placement);
+            let Some((origin, _)) = splicing else { return };
+            match key.owner {
+                Some(leg) => {
+                    self.splicers.entry(leg).and_modify(|splicer| splicer.skip(origin));
+                }
+                None => {
+                    self.jobs.push_back(job(cx.shared.pool.take(), Target::Withheld(*id, *origin)))
+                }
             }
         }
     }
 
     /// Sends about one slice, and returns its cost in copies.
     pub(super) fn send_slice(&mut self, cx: &mut Context<'_, impl Output>) -> usize {
-        let Some(job) = self.jobs.front() else { return 0 };
         cx.label_media(self.urgency, self.queued);
+        let mut copies = 0;
+        while copies < SLICE_SIZE && !self.jobs.is_empty() {
+            copies += self.send_batch(SLICE_SIZE - copies, cx).max(1);
+            if self.batch_len > 0 {
+                break;
+            }
+        }
+        copies
+    }
+
+    /// Sends at most `limit` copies of the first jobs, and returns their cost.
+    fn send_batch(&mut self, limit: usize, cx: &mut Context<'_, impl Output>) -> usize {
+        let Some(job) = self.jobs.front() else { return 0 };
         if self.batch_len == 0 {
             let originals =
                 self.jobs.iter().take_while(|job| matches!(job.to, Target::Original(..)));
@@ -322,25 +346,47 @@ impl Outbox {
         let mut copies = 0;
         let (first, last) = match job.to {
             Target::Original(..) => (self.current_branch, u64::MAX),
-            Target::Variant(id) | Target::Repair(id, _) => (id, id),
+            Target::Variant(id)
+            | Target::Spliced(id, _)
+            | Target::Withheld(id, _)
+            | Target::Repair(id, _) => (id, id),
         };
         let reached = self.branches.partition_point(|branch| branch.id < first);
         for branch in self.branches[reached..].iter_mut().take_while(|branch| branch.id <= last) {
             let id = branch.id;
+            let clock_rate = branch.key.continuous;
             let Some(recipients) = job.recipients(branch) else { continue };
             if std::mem::replace(&mut self.current_branch, id) != id {
                 recipients.begin();
             }
-            let to = recipients.next(SLICE_SIZE.saturating_sub(copies) / weight, job.except);
-            copies += (to[0].len() + to[1].len()) * weight;
-            if self.batch_len == 1 {
-                cx.send(&job.packet, to);
-            } else {
-                let mut packets = [&[][..]; MAX_SEGMENTS];
-                for (slot, job) in packets.iter_mut().zip(&self.jobs) {
-                    *slot = &job.packet;
+            let room = limit.saturating_sub(copies) / weight;
+            if let Some(clock_rate) = clock_rate
+                && let Target::Spliced(_, origin) = &job.to
+            {
+                let (legs, destinations) = recipients.next_with_legs(room);
+                copies += legs.len();
+                let router = cx.shared.ssrc;
+                let fresh = |leg| StreamSplicer::new(router, leg, clock_rate, !self.is_video);
+                let listeners = legs.iter().copied().zip(destinations);
+                send_spliced(&job.packet, origin, listeners, &mut self.splicers, fresh, cx);
+            } else if let Target::Withheld(_, origin) = &job.to {
+                let legs = recipients.next_legs(room);
+                copies += legs.len();
+                for leg in legs {
+                    self.splicers.entry(*leg).and_modify(|splicer| splicer.skip(origin));
                 }
-                cx.out.send_segmented(&packets[..self.batch_len], to, &mut cx.shared.stats);
+            } else {
+                let to = recipients.next(room, job.except);
+                copies += (to[0].len() + to[1].len()) * weight;
+                if self.batch_len == 1 {
+                    cx.send(&job.packet, to);
+                } else {
+                    let mut packets = [&[][..]; MAX_SEGMENTS];
+                    for (slot, job) in packets.iter_mut().zip(&self.jobs) {
+                        *slot = &job.packet;
+                    }
+                    cx.out.send_segmented(&packets[..self.batch_len], to, &mut cx.shared.stats);
+                }
             }
             if recipients.unserved() > 0 {
                 return copies;
@@ -353,15 +399,17 @@ impl Outbox {
     /// Removes the jobs that have reached all their recipients, and records their delays.
     fn complete_batch(&mut self, cx: &mut Context<'_, impl Output>) {
         for job in self.jobs.drain(..std::mem::take(&mut self.batch_len)) {
+            if job.completion.is_shared() {
+                // Another worker may be the one that records the delay.
+                cx.shared.flush(cx.out);
+            }
             match (job.to, job.completion.finish(true)) {
                 (Target::Original(_, arrived), Some(true)) => {
-                    let delay = cx.out.now().since(arrived);
-                    cx.shared.stats.record(Latency::Forward, self.urgency, delay);
+                    cx.record_when_sent(Latency::Forward, self.urgency, arrived);
                     cx.shared.stats.forwarded += 1;
                 }
                 (Target::Repair(_, Some(opened)), _) => {
-                    let delay = cx.out.now().since(opened);
-                    cx.shared.stats.record(Latency::FecRepair, self.urgency, delay);
+                    cx.record_when_sent(Latency::FecRepair, self.urgency, opened);
                 }
                 (_, Some(false)) => cx.shared.stats.count_drops(DropReason::Stale, 1),
                 _ => {}
@@ -371,12 +419,12 @@ impl Outbox {
 
     /// Returns when the next FEC block must be closed.
     pub(super) fn deadline(&self) -> Option<Time> {
-        earliest(
-            self.branches
-                .iter()
-                .filter_map(|branch| branch.fec.as_ref())
-                .map(|fec| fec.sender.deadline()),
-        )
+        self.block_deadline
+    }
+
+    fn update_block_deadline(&mut self) {
+        let protected = self.branches.iter().filter_map(|branch| branch.fec.as_ref());
+        self.block_deadline = earliest(protected.map(|fec| fec.sender.deadline()));
     }
 
     pub(super) fn expire(&mut self, cx: &mut Context<'_, impl Output>) {
@@ -395,6 +443,9 @@ impl Outbox {
         cx: &mut Context<'_, impl Output>,
         is_due: impl Fn(&Branch, Time) -> bool,
     ) {
+        if self.block_deadline.is_none() {
+            return;
+        }
         for Branch { id, key, fec, .. } in
             self.branches.iter_mut().filter(|branch| is_due(branch, cx.now))
         {
@@ -403,6 +454,7 @@ impl Outbox {
             let ended = fec.sender.close(job_queuer(&mut self.jobs, &cx.shared.pool, *id, except));
             mark_last_repair(&mut self.jobs, ended);
         }
+        self.update_block_deadline();
     }
 
     /// Drops the packets that are being sent, because the call ends.

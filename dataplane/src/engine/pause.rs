@@ -171,17 +171,19 @@ impl Call {
     }
 
     /// Answers the drains that are over, and forgets a pause that has left nothing behind.
-    pub(super) fn update_pause(&mut self, now: Time) {
+    pub(super) fn update_pause(&mut self, cx: &mut Context<'_, impl Output>) {
         if self.pause.is_none() {
             return;
         }
         let has_output = self.precedence().is_some();
         let Some(pause) = &mut self.pause else { return };
-        pause.drains.retain(|drain| drain.deadline > now);
+        pause.drains.retain(|drain| drain.deadline > cx.now);
         if has_output || !pause.released.is_empty() {
             return;
         }
         for Drain { deadline, token } in pause.drains.drain(..) {
+            // The legs may be served by another worker as soon as the token is dropped.
+            cx.shared.flush(cx.out);
             self.call_legs.outbox.shards.drain(deadline, &token);
         }
         if pause.scopes.is_empty() {

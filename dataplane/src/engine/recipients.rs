@@ -111,6 +111,12 @@ impl RecipientList {
         &self.legs[slice]
     }
 
+    /// Returns the next legs of the pass with their destinations, at most `limit` of them.
+    pub(super) fn next_with_legs(&mut self, limit: usize) -> (&[LegId], &[Destination]) {
+        let slice = self.advance(limit);
+        (&self.legs[slice.clone()], &self.destinations[slice])
+    }
+
     fn advance(&mut self, limit: usize) -> Range<usize> {
         let slice = self.unserved.start..self.unserved.end.min(self.unserved.start + limit);
         self.unserved.start = slice.end;

@@ -25,6 +25,10 @@ const SHARDING_THRESHOLD: usize = 1024;
 pub(crate) struct SendCompletion(Option<Arc<AtomicBool>>);
 
 impl SendCompletion {
+    pub(super) fn is_shared(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// Records whether this worker sent the packet. The last worker to finish gets whether all of
     /// them did, and the others get `None`.
     pub(super) fn finish(self, sent: bool) -> Option<bool> {
@@ -137,7 +141,9 @@ impl Shards {
                 ShardCommand::Send(media, _) if cx.out.is_congested(worker, media.urgency) => {
                     media.discard(cx)
                 }
-                command => cx.out.send_command(worker, WorkerCommand::Shard(call, command)),
+                command => {
+                    cx.shared.send_command(worker, WorkerCommand::Shard(call, command), cx.out)
+                }
             }
         }
     }

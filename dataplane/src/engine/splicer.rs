@@ -7,10 +7,13 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use rtp_types::RtpPacket;
 
 use super::conversion::MARKER;
 use super::outbox::PacketMeta;
+use super::{Context, Output, Shared};
+use crate::destination::Destination;
 use crate::floor::TalkerRole;
 use crate::ids::LegId;
 use crate::time::Time;
@@ -24,6 +27,47 @@ const TALKER_SWITCH_SILENCE: Duration = Duration::from_millis(400);
 /// The duration of a speech frame, which is also the least step of the timestamp between two
 /// bursts.
 const FRAME_TIME: Duration = Duration::from_millis(20);
+
+/// The length of the fixed part of an RTP header, which is all that is rewritten.
+const HEADER_LEN: usize = 12;
+
+/// The facts about a talker's packet from which its numbers in a continuous stream follow.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Origin {
+    pub(super) meta: PacketMeta,
+    pub(super) placement: Placement,
+    pub(super) arrived: Time,
+}
+
+/// The continuous streams of one call's legs.
+pub(super) type Splicers = HashMap<LegId, StreamSplicer>;
+
+fn payload_len(rtp: &[u8]) -> u32 {
+    RtpPacket::parse(rtp).map_or(0, |rtp| rtp.payload().len() as u32)
+}
+
+/// Sends a packet to each of the listeners but its talker, with the numbers of that listener's
+/// stream. `fresh` starts the stream of a leg that has none yet.
+pub(super) fn send_spliced<'a>(
+    rtp: &[u8],
+    origin: &Origin,
+    listeners: impl Iterator<Item = (LegId, &'a Destination)>,
+    splicers: &mut Splicers,
+    fresh: impl Fn(LegId) -> StreamSplicer,
+    cx: &mut Context<'_, impl Output>,
+) {
+    let Some(&header) = rtp.first_chunk() else { return };
+    let payload_len = payload_len(rtp);
+    let Shared { scratch: copy, stats, .. } = &mut *cx.shared;
+    rtp.clone_into(copy);
+    for (leg, to) in listeners.filter(|(leg, _)| *leg != origin.meta.talker) {
+        let splicer = splicers.entry(leg).or_insert_with(|| fresh(leg));
+        if let Some(header) = splicer.next_header(header, payload_len, origin) {
+            copy[..HEADER_LEN].copy_from_slice(&header);
+            cx.out.send(copy, [std::slice::from_ref(to), &[]], stats);
+        }
+    }
+}
 
 /// A position in an RTP stream.
 #[derive(Clone, Copy, Debug, Default)]
@@ -127,7 +171,9 @@ pub(crate) struct StreamSplicer {
 }
 
 impl StreamSplicer {
-    pub(crate) fn new(ssrc: Ssrc, clock_rate: u32, marks_burst_start: bool) -> Self {
+    /// Starts a leg's stream, with an SSRC that follows from the router's and the leg's ID.
+    pub(super) fn new(router: Ssrc, leg: LegId, clock_rate: u32, marks_burst_start: bool) -> Self {
+        let ssrc = Ssrc(router.0 ^ leg.0 as u32);
         Self {
             ssrc,
             clock_rate,
@@ -142,14 +188,21 @@ impl StreamSplicer {
 
     /// Rewrites the header of a packet, or in turn those of the parts that it was divided into.
     /// Returns `None` if the stream follows another talker, or has no number for a late packet.
-    pub(super) fn splice(
+    pub(super) fn splice(&mut self, rtp: &mut [u8], origin: &Origin) -> Option<()> {
+        *rtp.first_chunk_mut()? =
+            self.next_header(*rtp.first_chunk()?, payload_len(rtp), origin)?;
+        Some(())
+    }
+
+    /// Does the work of [`Self::splice`] on the header alone.
+    fn next_header(
         &mut self,
-        rtp: &mut [u8],
-        meta: &PacketMeta,
-        placement: Placement,
-        arrived: Time,
-    ) -> Option<()> {
-        let [_, flags, s0, s1, t0, t1, t2, t3, ssrc @ ..] = rtp.first_chunk_mut::<12>()?;
+        mut header: [u8; HEADER_LEN],
+        payload_len: u32,
+        origin: &Origin,
+    ) -> Option<[u8; HEADER_LEN]> {
+        let &Origin { ref meta, placement, arrived } = origin;
+        let [_, flags, s0, s1, t0, t1, t2, t3, ssrc @ ..] = &mut header;
         let into_packet =
             u32::from_be_bytes([*t0, *t1, *t2, *t3]).wrapping_sub(placement.timestamp);
         let ticks = placement.ticks + i64::from(into_packet);
@@ -183,10 +236,9 @@ impl StreamSplicer {
         [*s0, *s1] = sequence.to_be_bytes();
         [*t0, *t1, *t2, *t3] = timestamp.to_be_bytes();
         *ssrc = self.ssrc.0.to_be_bytes();
-        let payload_len = RtpPacket::parse(rtp).map_or(0, |rtp| rtp.payload().len());
         self.packets = self.packets.wrapping_add(1);
-        self.octets = self.octets.wrapping_add(payload_len as u32);
-        Some(())
+        self.octets = self.octets.wrapping_add(payload_len);
+        Some(header)
     }
 
     pub(super) fn ssrc(&self) -> Ssrc {
@@ -230,7 +282,8 @@ impl StreamSplicer {
     }
 
     /// Records a packet that this listener cannot be sent, so that it leaves no gap.
-    pub(super) fn skip(&mut self, meta: &PacketMeta, placement: Placement) {
+    pub(super) fn skip(&mut self, origin: &Origin) {
+        let &Origin { ref meta, placement, .. } = origin;
         let Some(followed) = self.following.as_mut().filter(|followed| followed.has(meta)) else {
             return;
         };

@@ -185,7 +185,7 @@ impl Subchannel {
     /// Records the delay of a block whose repair packets have just been sent, if a block has ended.
     fn record_repair_delay(&self, opened: Option<Time>, cx: &mut Context<'_, impl Output>) {
         if let Some(opened) = opened {
-            cx.shared.stats.record(Latency::FecRepair, self.urgency, cx.out.now().since(opened));
+            cx.record_when_sent(Latency::FecRepair, self.urgency, opened);
         }
     }
 

@@ -130,20 +130,35 @@ pub(super) fn empty_header() -> libc::msghdr {
     unsafe { std::mem::zeroed() }
 }
 
-/// Fills `header` for a send. The header keeps pointers to the other arguments, which must outlive
-/// the send.
-pub(super) fn address_header(
-    header: &mut libc::msghdr,
-    (name, name_len): (&RawAddress, libc::socklen_t),
-    payload: &libc::iovec,
-    control: &[u8],
-) {
-    header.msg_name = std::ptr::from_ref(name).cast_mut().cast();
-    header.msg_namelen = name_len;
-    header.msg_iov = std::ptr::from_ref(payload).cast_mut();
-    header.msg_iovlen = 1;
-    header.msg_control = control.as_ptr().cast_mut().cast();
-    header.msg_controllen = control.len() as _;
+/// The address and the payload pointer of one copy, which the kernel reads while it sends.
+#[derive(Clone, Copy)]
+pub(super) struct SendSlot {
+    pub(super) name: RawAddress,
+    pub(super) iovec: libc::iovec,
+}
+
+impl SendSlot {
+    pub(super) fn new() -> Self {
+        Self { name: RawAddress::default(), iovec: iovec(&[]) }
+    }
+
+    /// Fills `header` for a send. The header keeps pointers to this slot, to `payload` and to
+    /// `control`, which must all outlive the send.
+    pub(super) fn point_header(
+        &mut self,
+        header: &mut libc::msghdr,
+        to: SocketAddr,
+        payload: &[u8],
+        control: &[u8],
+    ) {
+        self.iovec = iovec(payload);
+        header.msg_namelen = self.name.set(to);
+        header.msg_name = (&raw mut self.name).cast();
+        header.msg_iov = &raw mut self.iovec;
+        header.msg_iovlen = 1;
+        header.msg_control = control.as_ptr().cast_mut().cast();
+        header.msg_controllen = control.len() as _;
+    }
 }
 
 /// Returns an `iovec` for bytes that the kernel will only read.

@@ -9,9 +9,9 @@ use std::time::Duration;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 
-use super::message::{self, CONTROL_LEN, NAME_LEN, RawAddress};
-use super::{Backend, Received, Sockets, count_failed_send, count_unreadable, in_step};
-use crate::destination::{Destination, SLICE_SIZE};
+use super::message::{self, CONTROL_LEN, NAME_LEN, RawAddress, SendSlot};
+use super::{Backend, Received, SendQueue, Sockets, count_failed_send, count_unreadable, in_step};
+use crate::destination::SLICE_SIZE;
 use crate::ids::WorkerId;
 use crate::packet::{MAX_DATAGRAM, Packet, Pool};
 use crate::stats::{DropReason, Stats};
@@ -50,7 +50,7 @@ pub(super) struct Mmsg {
     /// The headers in `incoming` point into these slots, so this vector must never reallocate.
     receive_slots: Vec<ReceiveSlot>,
     incoming: Vec<libc::mmsghdr>,
-    names: Vec<RawAddress>,
+    send_slots: Vec<SendSlot>,
     outgoing: Vec<libc::mmsghdr>,
 }
 
@@ -82,9 +82,9 @@ impl Mmsg {
         for (at, header) in receive_slots.iter_mut().zip(&mut incoming) {
             at.point_header(&mut header.msg_hdr);
         }
-        let names = vec![RawAddress::default(); SLICE_SIZE];
+        let send_slots = vec![SendSlot::new(); SLICE_SIZE];
         let outgoing = vec![blank; SLICE_SIZE];
-        Ok(Self { sockets, epoll, pool, receive_slots, incoming, names, outgoing })
+        Ok(Self { sockets, epoll, pool, receive_slots, incoming, send_slots, outgoing })
     }
 
     fn read(&mut self, slot: usize, batch: &mut Vec<Received>, stats: &mut Stats) {
@@ -156,22 +156,21 @@ impl Backend for Mmsg {
         Ok(())
     }
 
-    fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
-        let payload = message::iovec(payload);
-        let mut to = to.into_iter().flatten().filter_map(Destination::path).peekable();
+    fn send(&mut self, queue: &SendQueue, stats: &mut Stats) {
+        let mut copies = queue.iter().peekable();
         // Each run of copies that leave by the same socket takes one system call.
-        while let Some((slot, control)) = to.peek().map(|first| self.sockets.send_slot(first)) {
+        while let Some((slot, control)) =
+            copies.peek().map(|(first, _)| self.sockets.send_slot(first))
+        {
             let mut count = 0;
-            for (name, header) in self.names.iter_mut().zip(&mut self.outgoing) {
-                let Some(next) = to.next_if(|path| self.sockets.send_slot(path).0 == slot) else {
-                    break;
-                };
-                let len = name.set(next.address);
-                message::address_header(&mut header.msg_hdr, (name, len), &payload, control);
+            for (send_slot, header) in self.send_slots.iter_mut().zip(&mut self.outgoing) {
+                let next = copies.next_if(|(path, _)| self.sockets.send_slot(path).0 == slot);
+                let Some((path, payload)) = next else { break };
+                send_slot.point_header(&mut header.msg_hdr, path.address, payload, control);
                 count += 1;
             }
             let fd = self.sockets.get(slot).map_or(-1, AsRawFd::as_raw_fd);
-            // SAFETY: these headers were just pointed at `names`, `payload` and `control`, which
+            // SAFETY: these headers were just pointed at `send_slots`, `queue` and `control`, which
             // are alive.
             unsafe { flush(fd, &mut self.outgoing[..count], stats) };
         }

@@ -10,6 +10,7 @@ mod message;
 mod mmsg;
 mod multicast;
 mod neighbours;
+mod send_queue;
 mod sockets;
 mod uring;
 mod xdp;
@@ -23,10 +24,10 @@ use std::time::Duration;
 pub(crate) use self::clock::Clock;
 pub(crate) use self::multicast::Multicast;
 pub(crate) use self::neighbours::NeighbourGuard;
+pub(crate) use self::send_queue::SendQueue;
 pub(crate) use self::sockets::Sockets;
 pub(crate) use self::xdp::{Resolver, Xdp};
 use crate::config::Io;
-use crate::destination::Destination;
 use crate::ids::WorkerId;
 use crate::packet::{Packet, Pool};
 use crate::route::Flow;
@@ -52,9 +53,9 @@ pub(crate) trait Backend {
         stats: &mut Stats,
     ) -> io::Result<()>;
 
-    /// Sends `payload` to the UDP destinations in both lists, without blocking. The kernel no
-    /// longer needs `payload` when this returns.
-    fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats);
+    /// Sends the queued copies in order, without blocking, and counts each as sent or dropped. The
+    /// kernel no longer needs the queue when this returns.
+    fn send(&mut self, queue: &SendQueue, stats: &mut Stats);
 }
 
 /// Sets up a back end, which must then be used on the calling thread.

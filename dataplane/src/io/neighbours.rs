@@ -14,7 +14,7 @@ use foldhash::HashMap;
 
 use super::xdp::Netlink;
 use super::{Clock, Sockets};
-use crate::destination::Destination;
+use crate::destination::Path;
 use crate::stats::{DropReason, Stats};
 use crate::time::Time;
 
@@ -77,9 +77,9 @@ impl NeighbourGuard {
         !self.unresolved.is_empty()
     }
 
-    /// Whether a destination may be sent to. If not, `packets` are counted as dropped.
-    pub(crate) fn admits(&mut self, to: &Destination, packets: usize, stats: &mut Stats) -> bool {
-        let Some(address) = to.path().map(|path| path.address) else { return true };
+    /// Whether a path may be sent on. If not, `packets` are counted as dropped.
+    pub(crate) fn admits(&mut self, to: &Path, packets: usize, stats: &mut Stats) -> bool {
+        let address = to.address;
         let Some(next_probe) = self.unresolved.get_mut(&address.ip()) else { return true };
         let now = Clock::now();
         self.last_needed = now;

@@ -12,9 +12,10 @@ use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
 use super::buffer_ring::BufferRing;
-use super::message::{self, CONTROL_LEN, NAME_LEN, RawAddress};
-use super::{Backend, Clock, Received, Sockets, count_failed_send, count_unreadable, in_step};
-use crate::destination::{Destination, SLICE_SIZE};
+use super::message::{self, CONTROL_LEN, NAME_LEN, SendSlot};
+use super::{Backend, Clock, Received, SendQueue, Sockets};
+use super::{count_failed_send, count_unreadable, in_step};
+use crate::destination::SLICE_SIZE;
 use crate::ids::WorkerId;
 use crate::packet::{HEADROOM, Pool};
 use crate::route::Flow;
@@ -49,7 +50,7 @@ pub(super) struct Uring {
     /// When the timer fires. It keeps running across waits, since setting it costs as much as
     /// sending a copy.
     timer: Option<Time>,
-    names: Vec<RawAddress>,
+    send_slots: Vec<SendSlot>,
     headers: Vec<libc::msghdr>,
     /// The error of a failed submission. That leaves entries with dangling pointers, so the ring
     /// must never be entered again.
@@ -84,7 +85,7 @@ impl Uring {
             unarmed: sockets.slots_of(worker).map(|slot| slot as u64).chain([WAKE_TAG]).collect(),
             sockets,
             timer: None,
-            names: vec![RawAddress::default(); SLICE_SIZE],
+            send_slots: vec![SendSlot::new(); SLICE_SIZE],
             headers: vec![message::empty_header(); SLICE_SIZE],
             broken: None,
         };
@@ -219,37 +220,36 @@ impl Backend for Uring {
         self.reap(batch, stats)
     }
 
-    fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
-        let iovec = message::iovec(payload);
-        let mut to = to.into_iter().flatten().filter_map(Destination::path).peekable();
-        while to.peek().is_some() && self.broken.is_none() {
-            let mut queue = self.ring.submission();
-            for ((name, header), next) in self.names.iter_mut().zip(&mut self.headers).zip(&mut to)
-            {
-                let (slot, control) = self.sockets.send_slot(next);
-                let socket = Fixed(slot as u32);
-                let len = name.set(next.address);
-                let entry = if control.is_empty() {
-                    opcode::Send::new(socket, payload.as_ptr(), payload.len() as u32)
-                        .dest_addr(std::ptr::from_ref(name).cast())
-                        .dest_addr_len(len)
-                        .flags(libc::MSG_DONTWAIT)
-                        .build()
-                } else {
-                    message::address_header(header, (name, len), &iovec, control);
-                    opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
-                };
-                let entry = entry.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND);
-                // SAFETY: all that the entry points to outlives `submit` below, within which the
-                // send ends. If that fails, `broken` keeps the entry from ever being read.
-                match unsafe { queue.push(&entry) } {
-                    Ok(()) => stats.sent += 1,
-                    Err(_) => count_failed_send(stats, libc::EAGAIN),
-                }
-            }
-            drop(queue);
-            self.broken = self.submit().err();
+    fn send(&mut self, queue: &SendQueue, stats: &mut Stats) {
+        if self.broken.is_some() {
+            return stats.count_drops(DropReason::SendFailed, queue.len() as u64);
         }
+        let mut submission = self.ring.submission();
+        let slots = self.send_slots.iter_mut().zip(&mut self.headers);
+        for ((path, payload), (send_slot, header)) in queue.iter().zip(slots) {
+            let (slot, control) = self.sockets.send_slot(path);
+            let socket = Fixed(slot as u32);
+            let entry = if control.is_empty() {
+                let name_len = send_slot.name.set(path.address);
+                opcode::Send::new(socket, payload.as_ptr(), payload.len() as u32)
+                    .dest_addr((&raw const send_slot.name).cast())
+                    .dest_addr_len(name_len)
+                    .flags(libc::MSG_DONTWAIT)
+                    .build()
+            } else {
+                send_slot.point_header(header, path.address, payload, control);
+                opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
+            };
+            let entry = entry.flags(squeue::Flags::SKIP_SUCCESS).user_data(SEND);
+            // SAFETY: all that the entry points to outlives `submit` below, within which the send
+            // ends. If that fails, `broken` keeps the entry from ever being read.
+            match unsafe { submission.push(&entry) } {
+                Ok(()) => stats.sent += 1,
+                Err(_) => count_failed_send(stats, libc::EAGAIN),
+            }
+        }
+        drop(submission);
+        self.broken = self.submit().err();
     }
 }
 

@@ -1,5 +1,8 @@
 //! The [`Output`] of a real worker. It sends each copy by AF_XDP, by the I/O back end, or to a
 //! session.
+//!
+//! UDP copies are queued until the engine flushes or a slice is full, so that they share a system
+//! call. Whatever way a leg's copies take, they reach the kernel in the order of their sends.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +14,7 @@ use crate::bearer::Downlink;
 use crate::destination::Destination;
 use crate::engine::{LegPacket, Output, SendLabel, WorkerCommand};
 use crate::ids::{LegId, WorkerId};
-use crate::io::{self, Backend, Clock, Multicast, NeighbourGuard, Xdp};
+use crate::io::{self, Backend, Clock, Multicast, NeighbourGuard, SendQueue, Xdp};
 use crate::mailbox::{CompletionToken, QueuedPacket};
 use crate::observer::Delivery;
 use crate::recording::RecordedPacket;
@@ -30,9 +33,11 @@ pub(super) struct Egress {
     pub(super) completion: Option<CompletionToken>,
     /// The copies that AF_XDP could not send, and that go through the back end instead.
     socket_fallback: Vec<Destination>,
+    /// The copies that wait for the back end.
+    queue: SendQueue,
+    /// Whether AF_XDP has been given copies since it was last flushed.
+    has_xdp_frames: bool,
     neighbours: NeighbourGuard,
-    /// The copies that are left once those for unreachable hosts have been taken out.
-    reachable: Vec<Destination>,
     /// What is being sent. The engine sets it before every send that may reach a session.
     label: Option<SendLabel>,
 }
@@ -51,22 +56,39 @@ impl Egress {
             shared,
             completion: None,
             socket_fallback: Vec::new(),
+            queue: SendQueue::new(),
+            has_xdp_frames: false,
             neighbours: NeighbourGuard::default(),
-            reachable: Vec::new(),
             label: None,
         }
     }
 
-    /// Sends through the back end, except to the hosts that are known not to answer.
+    /// Queues the UDP copies for the back end.
     fn send_by_socket(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
-        let copies = to[0].len() + to[1].len();
-        if !self.neighbours.prepare(&self.shared.sockets, copies, payload.len()) {
-            return self.backend.send(payload, to, stats);
+        let mut paths = to[0].iter().chain(to[1]).filter_map(Destination::path);
+        self.queue.fill(payload, &mut paths);
+        while self.queue.is_full() {
+            self.flush(stats);
+            self.queue.fill(payload, &mut paths);
         }
-        let all = to.into_iter().flatten();
-        self.reachable.extend(all.filter(|to| self.neighbours.admits(to, 1, stats)));
-        self.backend.send(payload, [&self.reachable, &[]], stats);
-        self.reachable.clear();
+    }
+
+    /// Queues the UDP copies for AF_XDP, and those that it cannot send for the back end.
+    fn send_by_xdp(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
+        // Frames leave first, so they would overtake the copies that wait for the back end.
+        let mut paths = to[0].iter().chain(to[1]).filter_map(Destination::path);
+        if !self.queue.is_empty() && paths.any(|path| self.queue.has_copy_for(path.address.ip())) {
+            self.flush(stats);
+        }
+        let Some(xdp) = &mut self.xdp else { return };
+        xdp.send(payload, to, &mut self.socket_fallback, stats);
+        self.has_xdp_frames = true;
+        if !self.socket_fallback.is_empty() {
+            let mut fallback = std::mem::take(&mut self.socket_fallback);
+            self.send_by_socket(payload, [&fallback, &[]], stats);
+            fallback.clear();
+            self.socket_fallback = fallback;
+        }
     }
 
     fn send_to_sessions(&self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
@@ -104,17 +126,35 @@ impl Output for Egress {
     }
 
     fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
-        self.shared.sockets.allow_fragmenting_if_needed(payload.len());
-        if let Some(xdp) = &mut self.xdp {
-            xdp.send(payload, to, &mut self.socket_fallback, stats);
-            let mut fallback = std::mem::take(&mut self.socket_fallback);
-            self.send_by_socket(payload, [&fallback, &[]], stats);
-            fallback.clear();
-            self.socket_fallback = fallback;
+        if self.xdp.is_some() {
+            self.send_by_xdp(payload, to, stats);
         } else {
             self.send_by_socket(payload, to, stats);
         }
-        self.send_to_sessions(payload, to, stats);
+        if to[0].iter().chain(to[1]).any(|to| to.path().is_none()) {
+            // The program may take a while to accept a delivery, which UDP copies do not wait for.
+            self.flush(stats);
+            self.send_to_sessions(payload, to, stats);
+        }
+    }
+
+    fn flush(&mut self, stats: &mut Stats) {
+        if std::mem::take(&mut self.has_xdp_frames)
+            && let Some(xdp) = &mut self.xdp
+        {
+            xdp.flush(stats);
+        }
+        if self.queue.is_empty() {
+            return;
+        }
+        let sockets = &self.shared.sockets;
+        let len = self.queue.longest_payload();
+        sockets.allow_fragmenting_if_needed(len);
+        if self.neighbours.prepare(sockets, self.queue.len(), len) {
+            self.queue.retain(|path| self.neighbours.admits(path, 1, stats));
+        }
+        self.backend.send(&self.queue, stats);
+        self.queue.clear();
     }
 
     fn send_segmented(&mut self, packets: &[&[u8]], to: [&[Destination]; 2], stats: &mut Stats) {
@@ -127,20 +167,21 @@ impl Output for Egress {
         }
         let len = packets.first().map_or(0, |packet| packet.len());
         for listener in to.into_iter().flatten() {
-            if self.neighbours.prepare(&self.shared.sockets, packets.len(), len)
-                && !self.neighbours.admits(listener, packets.len(), stats)
-            {
-                continue;
-            }
-            if listener
-                .path()
-                .is_some_and(|path| io::gso::send(&self.shared.sockets, packets, path))
-            {
-                stats.sent += packets.len() as u64;
-            } else {
-                for packet in packets {
-                    self.send(packet, [&[*listener], &[]], stats);
+            if let Some(path) = listener.path() {
+                // A segmented send is not queued, and must not overtake what is.
+                self.flush(stats);
+                if self.neighbours.prepare(&self.shared.sockets, packets.len(), len)
+                    && !self.neighbours.admits(path, packets.len(), stats)
+                {
+                    continue;
                 }
+                if io::gso::send(&self.shared.sockets, packets, path) {
+                    stats.sent += packets.len() as u64;
+                    continue;
+                }
+            }
+            for packet in packets {
+                self.send(packet, [&[*listener], &[]], stats);
             }
         }
     }

@@ -14,7 +14,7 @@ use crate::testing::*;
 use crate::wire::floor::Kind;
 use crate::{CallId, CallRoute, Command, Config, Dataplane, Flow, IoChoice, Latency, LegId};
 use crate::{CommandBatch, DropReason, Event, Stats, Urgency};
-use crate::{Policy, Transport};
+use crate::{NegotiatedMedia, Policy, Transport};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 const LOCAL: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -119,32 +119,41 @@ impl Fixture {
     }
 }
 
+/// Returns a worker that the test drives itself, or `None` if the host forbids io_uring.
+fn lone_worker(io: Io) -> Option<Worker> {
+    let (mailbox, inbox) = Mailbox::new().unwrap();
+    let shared = Arc::new(WorkerShared {
+        sockets: Arc::new(Sockets::bind(&Config::default()).unwrap()),
+        mailboxes: vec![mailbox],
+        observer: Arc::new(Sessions::default()),
+        urgent_legs: Arc::default(),
+        ssrc: Ssrc(0),
+        resolver: None,
+        cpus: vec![],
+    });
+    match Worker::new(WorkerId(0), io, shared, inbox) {
+        Err(_) if io == Io::Uring => None,
+        started => Some(started.unwrap()),
+    }
+}
+
+fn path_to(address: SocketAddr, flow: Flow) -> Path {
+    Path { address, from: Port { worker: WorkerId(0), flow } }
+}
+
 #[test]
 fn steady_forwarding_allocates_nothing() {
     for io in [Io::Uring, Io::Socket] {
-        let (mailbox, inbox) = Mailbox::new().unwrap();
-        let sockets = Arc::new(Sockets::bind(&Config::default()).unwrap());
-        let port = sockets.port(WorkerId(0), Flow::Media).unwrap();
-        let mailboxes = vec![mailbox];
-        let observer = Arc::new(Sessions::default());
-        let shared = Arc::new(WorkerShared {
-            sockets,
-            mailboxes,
-            observer,
-            urgent_legs: Arc::default(),
-            ssrc: Ssrc(0),
-            resolver: None,
-            cpus: vec![],
-        });
-        let mut worker = match Worker::new(WorkerId(0), io, shared, inbox) {
-            Err(_) if io == Io::Uring => continue,
-            started => started.unwrap(),
-        };
-        // There are more listeners than fit in a slice.
+        let Some(mut worker) = lone_worker(io) else { continue };
+        let port = worker.egress.shared.sockets.port(WorkerId(0), Flow::Media).unwrap();
+        // There are more listeners than fit in a slice, and some get a continuous stream.
         let radios: Vec<_> = (0..=100).map(|_| Radio::at(LOCAL)).collect();
-        let legs = (0..)
-            .zip(&radios)
-            .map(|(leg, radio)| put_leg(leg, 0, 0, plain(radio.0.local_addr().unwrap())));
+        let legs = (0..).zip(&radios).map(|(leg, radio)| {
+            let mut route = route(0, 0, plain(radio.0.local_addr().unwrap()));
+            let continuous = NegotiatedMedia { continuous: Some(16_000), ..Default::default() };
+            route.carriage = (leg % 4 == 1).then(|| continuous.into());
+            Command::PutLeg(LegId(leg), route)
+        });
         let stages =
             CommandPlanner::new(1, Arc::default()).plan(legs.chain([long_call(0, 0)]).collect());
         for (_, command) in stages.into_iter().flatten() {
@@ -333,23 +342,9 @@ fn a_burst_larger_than_the_buffer_ring_is_forwarded_or_counted() {
 
 #[test]
 fn a_burst_is_segmented_and_one_that_cannot_be_is_sent_packet_by_packet() {
-    let sockets = Arc::new(Sockets::bind(&Config::default()).unwrap());
-    let (mailbox, inbox) = Mailbox::new().unwrap();
     let listener = Radio::at(LOCAL);
-    let mailboxes = vec![mailbox];
-    let observer = Arc::new(Sessions::default());
-    let shared = WorkerShared {
-        sockets,
-        mailboxes,
-        observer,
-        urgent_legs: Arc::default(),
-        ssrc: Ssrc(0),
-        resolver: None,
-        cpus: vec![],
-    };
-    let mut egress = Worker::new(WorkerId(0), Io::Socket, Arc::new(shared), inbox).unwrap().egress;
-    let from = Port { worker: WorkerId(0), flow: Flow::Media };
-    let path = Path { address: listener.0.local_addr().unwrap(), from };
+    let mut egress = lone_worker(Io::Socket).unwrap().egress;
+    let path = path_to(listener.0.local_addr().unwrap(), Flow::Media);
     // No IP packet holds 14 of the longer ones, so the kernel refuses to segment them.
     for (len, segmented) in [(1200, true), (4700, false)] {
         let packets: Vec<_> =
@@ -368,7 +363,38 @@ fn a_burst_is_segmented_and_one_that_cannot_be_is_sent_packet_by_packet() {
             receive_all();
         }
         egress.send_segmented(&packets, [&[Destination::Udp(path)], &[]], &mut stats);
+        egress.flush(&mut stats);
         receive_all();
         assert_eq!(stats.sent, 14);
+    }
+}
+
+#[test]
+fn queued_copies_keep_their_payloads_and_their_order_and_are_each_counted() {
+    for mut worker in [Io::Uring, Io::Socket].into_iter().filter_map(lone_worker) {
+        let Worker { egress, engine, batch, .. } = &mut worker;
+        let stats = engine.counters();
+        let listener = Radio::at(LOCAL);
+        let to = |flow| [Destination::Udp(path_to(listener.0.local_addr().unwrap(), flow))];
+        // The kernel refuses port 0.
+        let refused = [Destination::Udp(path_to((LOCAL, 0).into(), Flow::Media))];
+        let packets = Vec::from_iter((0..100).map(|nth| vec![nth; 20 + usize::from(nth % 7)]));
+        for (nth, packet) in packets.iter().enumerate() {
+            let flow = if nth % 5 == 0 { Flow::Floor } else { Flow::Media };
+            let failing: &[_] = if nth % 10 == 0 { &refused } else { &[] };
+            egress.send(packet, [failing, &to(flow)], stats);
+        }
+        let attempts = stats.sent + stats.drops(DropReason::SendFailed);
+        assert_eq!(attempts, SLICE_SIZE as u64, "only a full queue is sent without a flush");
+        let segments: [&[u8]; 2] = [&[200; 600], &[201; 600]];
+        egress.send_segmented(&segments, [&to(Flow::Media), &[]], stats);
+        egress.send(b"last", [&to(Flow::Media), &[]], stats);
+        egress.flush(stats);
+        for packet in packets.iter().map(Vec::as_slice).chain(segments).chain([&b"last"[..]]) {
+            assert_eq!(listener.receive(), packet);
+        }
+        // io_uring reports its failed sends along with the next input.
+        egress.backend.receive(Some(Duration::ZERO), batch, stats).unwrap();
+        assert_eq!((stats.sent, stats.drops(DropReason::SendFailed)), (103, 10));
     }
 }

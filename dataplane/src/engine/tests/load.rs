@@ -149,6 +149,7 @@ fn a_leg_takes_under_a_kibibyte_in_a_hundred_thousand() {
             let leg = |leg| put_leg(leg, call, 0, transport(leg));
             net.apply([put_call(call, 0)].into_iter().chain((call * 10..call * 10 + 10).map(leg)));
             net.output.sent.clear();
+            net.output.flushes.clear();
         }
     });
     let each = counted.bytes_current as u64 / LEGS;

@@ -12,6 +12,7 @@ mod monitoring;
 mod moves;
 mod nat;
 mod numbering;
+mod per_leg;
 mod release_13;
 mod reports;
 mod slices;
@@ -85,6 +86,12 @@ struct TestOutput {
     congested: bool,
     /// Counts packets without storing them, so that sending allocates nothing.
     count_only: bool,
+    /// The number of copies that have been sent since the last flush.
+    queued: usize,
+    /// The number of copies in each flush that had any, which stands for a system call.
+    flushes: Vec<usize>,
+    /// How far each copy advances the time when it is flushed.
+    time_per_copy: Duration,
 }
 
 impl Output for TestOutput {
@@ -94,8 +101,17 @@ impl Output for TestOutput {
 
     fn send(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
         stats.sent += (to[0].len() + to[1].len()) as u64;
+        self.queued += to[0].len() + to[1].len();
         let recorded = to.into_iter().flatten().filter(|_| !self.count_only);
         self.sent.extend(recorded.map(|to| (*to, payload.to_vec())));
+    }
+
+    fn flush(&mut self, _: &mut Stats) {
+        let copies = std::mem::take(&mut self.queued);
+        self.now = self.now + self.time_per_copy * copies as u32;
+        if copies > 0 && !self.count_only {
+            self.flushes.push(copies);
+        }
     }
 
     fn multicast(&mut self, payload: &[u8], to: &Downlink, port: u16, stats: &mut Stats) {
@@ -114,6 +130,7 @@ impl Output for TestOutput {
     }
 
     fn send_command(&mut self, worker: WorkerId, command: WorkerCommand) {
+        assert_eq!(self.queued, 0, "the other worker could overtake the queued copies");
         self.arrivals[worker.index()].push(command);
     }
 
@@ -257,6 +274,7 @@ impl Network {
         }
         engine.expire(now, &mut self.output);
         engine.transmit(now, &mut self.output);
+        assert_eq!(self.output.queued, 0, "the worker could sleep with copies queued");
     }
 
     /// Runs turns until no worker has anything left to do at the current time.

@@ -107,7 +107,7 @@ impl Xdp {
         self.resolver.generation()
     }
 
-    /// Sends `payload` to the UDP destinations, and adds to `fallback` those that must go by
+    /// Queues `payload` for the UDP destinations, and adds to `fallback` those that must go by
     /// socket.
     pub(crate) fn send(
         &mut self,
@@ -138,10 +138,14 @@ impl Xdp {
                 fallback.push(Destination::Udp(*path));
             }
         }
-        self.socket.flush(stats);
         if asked {
             self.resolver.wake();
         }
+    }
+
+    /// Sends the queued frames.
+    pub(crate) fn flush(&mut self, stats: &mut Stats) {
+        self.socket.flush(stats);
     }
 
     /// Sends `payload` to a multicast group. Returns false if it must go by socket.
