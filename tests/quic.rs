@@ -11,6 +11,8 @@ mod radio;
 #[path = "quic/restart.rs"]
 mod restart;
 pub mod support;
+#[path = "quic/threads.rs"]
+mod threads;
 #[path = "quic/urgency.rs"]
 mod urgency;
 

@@ -49,7 +49,7 @@ pub(crate) async fn open(
     };
     let greet = async {
         let (mut send, recv) = connection.open_bi().await?;
-        send.write_chunk(line(&Hello { secret: secret.trim().into() })).await?;
+        send.write_chunk(line(&Hello { secret: secret.trim().into(), probes: true })).await?;
         let mut lines = Lines(BufReader::new(recv));
         Ok((serde_json::from_slice::<Welcome>(&lines.next().await?)?, lines))
     };

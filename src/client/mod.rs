@@ -31,6 +31,7 @@
 //! ```
 #![warn(missing_docs)]
 
+mod ack_delay;
 mod error;
 mod floor;
 mod inbox;

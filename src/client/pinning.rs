@@ -14,6 +14,7 @@ use quinn::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use quinn::rustls::{self, CertificateError, DigitallySignedStruct, SignatureScheme, version};
 
 use super::Error;
+use super::ack_delay::{LONG_ACK_DELAY, WithAckDelay};
 use crate::protocol::quic::{ALPN, client_transport, cryptography};
 
 /// A TLS verifier that accepts only the pinned certificate.
@@ -43,6 +44,7 @@ impl PinnedCertificate {
             .with_no_client_auth();
         tls.alpn_protocols = vec![ALPN.into()];
         let tls = QuicClientConfig::try_from(tls).map_err(Error::unreadable)?;
+        let tls = WithAckDelay { tls: Arc::new(tls), parameters: LONG_ACK_DELAY };
         let mut config = quinn::ClientConfig::new(Arc::new(tls));
         config.transport_config(client_transport());
         Ok(config)

@@ -31,7 +31,8 @@ const IDLE_TIMEOUT_MS: u32 = 20_000;
 const DATAGRAM_QUEUE: usize = 256 << 10;
 
 /// The datagram with which a client checks its connection. A router that has the connection only
-/// acknowledges it, and one that has restarted answers with a reset.
+/// acknowledges it, and one that has restarted answers with a reset. The router sends it only to
+/// clients that ask for it in their [`Hello`].
 pub(crate) const PROBE: Bytes = Bytes::new();
 
 /// Why a connection was closed: its application error code.
@@ -56,6 +57,9 @@ impl From<Close> for VarInt {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Hello {
     pub(crate) secret: String,
+    /// Whether the router is to send a [`PROBE`] after events and replies, to reveal their loss.
+    #[serde(default)]
+    pub(crate) probes: bool,
 }
 
 /// The router's reply to [`Hello`]. Events follow it, one on each line.

@@ -34,7 +34,7 @@ use tokio::sync::{mpsc, watch};
 
 use self::audit::AuditLog;
 use self::control_thread::{ControlHandle, ControlLoop, Outputs};
-use self::downlink::Deliveries;
+use self::downlink::Dispatcher;
 use self::effects::{EffectLoop, EffectTargets};
 use self::events::EventLog;
 use self::host::Host;
@@ -117,13 +117,13 @@ async fn serve(settings: Settings) -> Result<()> {
     let classifier = Classifier::new(domain.clone());
     let (control, lanes) = ControlHandle::new(classifier.clone());
     let (failures, mut failed) = mpsc::channel(1);
-    let deliveries = Arc::new(Deliveries::default());
+    let dispatcher = Arc::new(Dispatcher::new(quic_listener.threads()));
     let recordings = settings.recording.directory.clone().unwrap_or(state.file("recordings"));
     let recorder = Recorder::start(recordings, &settings.recording, media.io)?;
     let (talkers, interrupted_talkers) = TalkerFile::start(&state)?;
     let observer = WorkerObserver {
         control: control.clone(),
-        deliveries: deliveries.clone(),
+        dispatcher: dispatcher.clone(),
         failures: failures.clone(),
         recorder: recorder.clone(),
         talkers: talkers.clone(),
@@ -142,10 +142,16 @@ async fn serve(settings: Settings) -> Result<()> {
     let store_reader = store.reader.clone();
     let events = Arc::new(EventLog::new(clock.now()));
     let audit = Arc::new(AuditLog::open(state.file("audit"), &settings.audit));
-    let clients = Arc::new(Clients::default());
+    let clients = Arc::new(Clients::new(dispatcher));
     let trunks = Arc::new(Trunks::default());
-    let monitor =
-        Monitor::start(control.clone(), dataplane.clone(), domain.clone(), clock.clone())?;
+    let send_logs = quic_listener.send_logs.clone();
+    let monitor = Monitor::start(
+        control.clone(),
+        dataplane.clone(),
+        send_logs,
+        domain.clone(),
+        clock.clone(),
+    )?;
     let (garbage, to_free) = channel::unbounded();
     let targets = EffectTargets {
         dataplane: dataplane.clone(),
@@ -190,7 +196,7 @@ async fn serve(settings: Settings) -> Result<()> {
     let system = Arc::new(SystemInfo {
         domain: domain.clone(),
         quic: quic_listener.advertised,
-        certificate: quic_listener.certificate.clone().into(),
+        certificate: quic_listener.certificate().to_owned().into(),
     });
     let (reloads, mut reload_requests) = mpsc::channel(1);
     let api = Api {
@@ -221,7 +227,7 @@ async fn serve(settings: Settings) -> Result<()> {
     let router = api.into_router();
     let trunk_services =
         TrunkServices { control: control.clone(), dataplane, trunks, domain: domain.clone() };
-    let quic = quic_listener.serve(clients, trunk_services, router.clone(), deliveries)?;
+    let quic = quic_listener.serve(clients, trunk_services, router.clone())?;
     let (stop_http, http_stopped) = watch::channel(());
     let http_task = tokio::spawn(http::serve(api_listener, router, gate.clone(), http_stopped));
     settings.api.warn_if_exposed(api_address);

@@ -9,14 +9,14 @@ use mcx_dataplane::{Delivery, Event, LegId, Observer, RecordedPacket, WorkerId};
 use tokio::sync::mpsc;
 
 use super::control_thread::ControlHandle;
-use super::downlink::Deliveries;
+use super::downlink::Dispatcher;
 use super::recording::Recorder;
 use super::talkers::TalkerFile;
 
 /// The workers call this on their own threads, so none of its methods may block.
 pub(super) struct WorkerObserver {
     pub(super) control: ControlHandle,
-    pub(super) deliveries: Arc<Deliveries>,
+    pub(super) dispatcher: Arc<Dispatcher>,
     pub(super) failures: mpsc::Sender<anyhow::Error>,
     pub(super) recorder: Recorder,
     pub(super) talkers: TalkerFile,
@@ -37,7 +37,7 @@ impl Observer for WorkerObserver {
     }
 
     fn deliver_with_urgency(&self, delivery: Delivery) -> bool {
-        self.deliveries.push(delivery);
+        self.dispatcher.push(delivery);
         true
     }
 

@@ -19,7 +19,7 @@ use super::setup::Plan;
 use super::udp::Route;
 use crate::admin::http_client::Admin;
 use crate::client::link;
-use crate::protocol::quic::{Close, frame, unframe};
+use crate::protocol::quic::{Close, PROBE, frame, unframe};
 
 /// A packet that a radio received, stamped with the time just after its decryption.
 pub(super) struct Arrival {
@@ -144,6 +144,9 @@ impl Connector<'_> {
 /// Passes each datagram of `connection` on to `arrivals`, until the connection ends.
 async fn listen(radio: RadioId, connection: Connection, arrivals: Sender<Arrival>) {
     while let Ok(datagram) = connection.read_datagram().await {
+        if datagram == PROBE {
+            continue;
+        }
         // A datagram that is not framed properly is passed on whole, and then counts as damaged.
         let packet = unframe(&datagram).map_or(datagram, |(_, packet)| packet);
         let _ = arrivals.send(Arrival { radio, packet, time: Instant::now() });

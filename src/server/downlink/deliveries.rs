@@ -1,4 +1,4 @@
-//! The queue from the workers to the endpoint's thread.
+//! The queue from the workers to one QUIC thread.
 
 use std::sync::Mutex;
 use std::time::Instant;

@@ -152,8 +152,11 @@ impl<K: Copy + Eq + Hash, T> Lane<K, T> {
 
 /// Packets that wait, each with a key `K` that names its call and with its recipients `T`.
 pub(super) struct PacketQueue<K, T> {
+    /// A packet that found the queue empty, until another joins it. This is the usual case, and
+    /// keeping it out of the lanes saves several cache misses for each copy.
+    lone: Option<Entry<K, T>>,
     /// A lane for each rank of precedence.
-    lanes: [Lane<K, T>; Precedence::COUNT],
+    lanes: Box<[Lane<K, T>; Precedence::COUNT]>,
     /// The number of packets of each rank, in whichever lane they are now.
     lengths: [usize; Precedence::COUNT],
     /// The limit on each of `lengths`. No precedence can take up the room of another.
@@ -163,16 +166,20 @@ pub(super) struct PacketQueue<K, T> {
 impl<K: Copy + Eq + Hash, T> PacketQueue<K, T> {
     pub(super) fn new(capacity: usize) -> Self {
         let lane = |_| Lane { entries: VecDeque::new(), counts: HashMap::default() };
-        Self { lanes: std::array::from_fn(lane), lengths: [0; _], capacity }
+        Self { lone: None, lanes: Box::new(std::array::from_fn(lane)), lengths: [0; _], capacity }
     }
 
     pub(super) fn len(&self) -> usize {
-        self.lengths.iter().sum()
+        self.lengths.iter().sum::<usize>() + usize::from(self.lone.is_some())
     }
 
     /// The rank of the lane that is served next, or `None` if the queue is empty.
     pub(super) fn next_rank(&self) -> Option<usize> {
-        self.lanes.iter().rposition(|lane| !lane.entries.is_empty())
+        match &self.lone {
+            Some(entry) => Some(entry.packet.precedence.rank()),
+            None if self.len() == 0 => None,
+            None => self.lanes.iter().rposition(|lane| !lane.entries.is_empty()),
+        }
     }
 
     /// Adds a packet. `dropped` is called for each packet that is given up, which may be this one.
@@ -184,6 +191,16 @@ impl<K: Copy + Eq + Hash, T> PacketQueue<K, T> {
         recipients: T,
         mut dropped: impl FnMut(T, DropReason),
     ) {
+        let deadline = packet.deadline(now);
+        if self.len() == 0 {
+            self.lone = Some(Entry { key, packet, recipients, deadline });
+            return;
+        }
+        if let Some(earlier) = self.lone.take() {
+            let rank = earlier.packet.precedence.rank();
+            self.lengths[rank] += 1;
+            self.lanes[rank].push(earlier);
+        }
         let rank = packet.precedence.rank();
         // Dropping here keeps a queue that gets no turn from filling up with stale media.
         while let Some(stale) = self.lanes[rank].pop_if(|entry| entry.is_stale(now)) {
@@ -206,8 +223,14 @@ impl<K: Copy + Eq + Hash, T> PacketQueue<K, T> {
             }
         }
         self.lengths[rank] += 1;
-        let deadline = packet.deadline(now);
         self.lanes[rank].push(Entry { key, packet, recipients, deadline });
+    }
+
+    fn pop_from_lanes(&mut self) -> Option<Entry<K, T>> {
+        let rank = self.next_rank()?;
+        let entry = self.lanes[rank].pop_if(|_| true)?;
+        self.lengths[entry.packet.precedence.rank()] -= 1;
+        Some(entry)
     }
 
     /// Removes the next packet that is not stale. `dropped` is called for those that are.
@@ -217,8 +240,7 @@ impl<K: Copy + Eq + Hash, T> PacketQueue<K, T> {
         mut dropped: impl FnMut(T, DropReason),
     ) -> Option<Entry<K, T>> {
         loop {
-            let entry = self.lanes[self.next_rank()?].pop_if(|_| true)?;
-            self.lengths[entry.packet.precedence.rank()] -= 1;
+            let entry = self.lone.take().or_else(|| self.pop_from_lanes())?;
             if !entry.is_stale(now) {
                 return Some(entry);
             }

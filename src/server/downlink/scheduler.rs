@@ -14,10 +14,11 @@ use tokio::task::yield_now;
 
 use super::lock;
 use super::queue::Precedence;
+use super::send_log::SendLog;
 
-/// The UDP packets in one slice. quinn reads at least 32 between two slices, so acknowledgements
-/// are read faster than they are caused.
-const PACKETS_PER_SLICE: usize = 16;
+/// The UDP packets in one slice. quinn reads at least as many between two slices, so
+/// acknowledgements are read faster than they are caused.
+pub(crate) const PACKETS_PER_SLICE: usize = 32;
 /// How often in a row ordinary work gives way. The limit keeps a flood of input from stopping
 /// ordinary calls, and a large emergency call from keeping radios out.
 const MAX_YIELDS: usize = 8;
@@ -43,14 +44,18 @@ pub(crate) struct Scheduler {
     /// A lane for each rank of precedence.
     lanes: Mutex<[VecDeque<Weak<dyn Scheduled>>; Precedence::COUNT]>,
     has_work: Notify,
+    pub(crate) send_log: Arc<SendLog>,
     count_drop: Box<dyn Fn(DropReason) + Send + Sync>,
 }
 
 impl Scheduler {
     /// Creates a scheduler whose connections report each dropped copy to `count_drop`.
-    pub(crate) fn new(count_drop: impl Fn(DropReason) + Send + Sync + 'static) -> Arc<Self> {
+    pub(crate) fn new(
+        send_log: Arc<SendLog>,
+        count_drop: impl Fn(DropReason) + Send + Sync + 'static,
+    ) -> Arc<Self> {
         let count_drop = Box::new(count_drop);
-        Arc::new(Self { lanes: Mutex::default(), has_work: Notify::new(), count_drop })
+        Arc::new(Self { lanes: Mutex::default(), has_work: Notify::new(), send_log, count_drop })
     }
 
     pub(super) fn count_drop(&self, reason: DropReason) {
@@ -150,7 +155,7 @@ mod tests {
 
     #[test]
     fn an_emergency_waits_for_one_slice_and_each_request_gets_one_turn() {
-        let scheduler = Scheduler::new(|_| {});
+        let scheduler = Scheduler::new(Arc::default(), |_| {});
         let log = Arc::new(Mutex::default());
         let connection =
             |number| Arc::new(Logged { number, log: log.clone(), turns: QueuedTurns::default() });

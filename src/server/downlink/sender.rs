@@ -3,7 +3,7 @@
 //! quinn sends datagrams in order and cannot take one back. So it is given one small *batch* at a
 //! time, and on a congested path the backlog stays here, where an emergency can overtake it.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,7 @@ use quinn::Connection;
 use super::lock;
 use super::queue::{Packet, PacketQueue};
 use super::scheduler::{QueuedTurns, Scheduled, Scheduler};
+use super::send_log::Stamp;
 use crate::protocol::fragments::fragments;
 use crate::protocol::quic::prefixed;
 
@@ -61,7 +62,7 @@ impl State {
     }
 
     /// Takes the next batch of datagrams, which is empty while quinn holds the previous one.
-    fn start_batch(&mut self, now: Instant, dropped: impl Fn(DropReason)) -> Vec<Bytes> {
+    fn start_batch(&mut self, now: Instant, dropped: impl Fn(DropReason)) -> Vec<(Bytes, Stamp)> {
         let mut batch = Vec::new();
         if self.batch_started.is_some() {
             return batch;
@@ -72,7 +73,8 @@ impl State {
         {
             let datagram = prefixed(entry.key, &entry.packet.bytes);
             bytes += datagram.len();
-            batch.push(datagram);
+            let Packet { origin, precedence, .. } = entry.packet;
+            batch.push((datagram, Stamp { origin, precedence }));
             self.batch_started = Some(now);
         }
         batch
@@ -93,6 +95,8 @@ impl State {
 /// because quinn drops a batch with the connection locked.
 struct Backlog {
     state: Mutex<State>,
+    /// Whether a batch is being given to quinn. One that ends meanwhile was refused, not sent.
+    is_handing_over: AtomicBool,
     turns: QueuedTurns,
     scheduler: Arc<Scheduler>,
     sender: Weak<DatagramSender>,
@@ -112,6 +116,7 @@ impl Backlog {
 /// the only sign that it gives of its buffer being empty.
 struct EndOfBatch {
     datagram: Bytes,
+    stamps: Vec<Stamp>,
     backlog: Arc<Backlog>,
 }
 
@@ -123,7 +128,16 @@ impl AsRef<[u8]> for EndOfBatch {
 
 impl Drop for EndOfBatch {
     fn drop(&mut self) {
-        let mut state = lock(&self.backlog.state);
+        let Backlog { state, is_handing_over, scheduler, sender, .. } = &*self.backlog;
+        if sender.strong_count() == 0 {
+            // The connection has ended with the batch unsent.
+            for _ in &self.stamps {
+                scheduler.count_drop(DropReason::SendFailed);
+            }
+        } else if !is_handing_over.load(Relaxed) {
+            scheduler.send_log.note_packed(&self.stamps);
+        }
+        let mut state = lock(state);
         state.finish_batch(Instant::now());
         self.backlog.request_turn_if_ready(&state);
     }
@@ -160,6 +174,7 @@ impl DatagramSender {
         Arc::new_cyclic(|sender| {
             let backlog = Backlog {
                 state: Mutex::new(State::new(capacity)),
+                is_handing_over: AtomicBool::new(false),
                 turns: QueuedTurns::default(),
                 scheduler,
                 sender: sender.clone(),
@@ -182,8 +197,9 @@ impl DatagramSender {
         }
     }
 
-    /// Gives a datagram to quinn, in fragments if need be, and returns whether quinn took it.
-    fn transmit(&self, datagram: Bytes, ends_batch: bool) -> bool {
+    /// Gives a datagram to quinn, in fragments if need be, and returns whether quinn took it. The
+    /// last of a batch is given the stamps of the whole batch.
+    fn transmit(&self, datagram: Bytes, batch: Option<Vec<Stamp>>) -> bool {
         let mut last = datagram;
         let mut is_whole = true;
         if let Some(trunk) = &self.trunk
@@ -195,8 +211,9 @@ impl DatagramSender {
             last = pieces.pop().unwrap_or_default();
             is_whole = pieces.into_iter().all(|piece| self.connection.send_datagram(piece).is_ok());
         }
-        if ends_batch {
-            last = Bytes::from_owner(EndOfBatch { datagram: last, backlog: self.backlog.clone() });
+        if let Some(stamps) = batch {
+            let backlog = self.backlog.clone();
+            last = Bytes::from_owner(EndOfBatch { datagram: last, stamps, backlog });
         }
         self.connection.send_datagram(last).is_ok() && is_whole
     }
@@ -211,15 +228,21 @@ impl Scheduled for DatagramSender {
         // The state is unlocked before quinn is called, since quinn may end the batch at once.
         let batch =
             lock(&self.backlog.state).start_batch(Instant::now(), |reason| self.count_drop(reason));
-        let bytes: usize = batch.iter().map(Bytes::len).sum();
+        let bytes: usize = batch.iter().map(|(datagram, _)| datagram.len()).sum();
         let count = batch.len();
-        for (index, datagram) in batch.into_iter().enumerate() {
-            if !self.transmit(datagram, index + 1 == count) {
+        let mut stamps = Vec::with_capacity(count);
+        self.backlog.is_handing_over.store(true, Relaxed);
+        for (index, (datagram, stamp)) in batch.into_iter().enumerate() {
+            stamps.push(stamp);
+            let ends_batch = index + 1 == count;
+            if !self.transmit(datagram, ends_batch.then(|| std::mem::take(&mut stamps))) {
+                stamps.pop();
                 self.count_drop(DropReason::SendFailed);
             } else if let Some(trunk) = &self.trunk {
                 trunk.counters.sent.fetch_add(1, Relaxed);
             }
         }
+        self.backlog.is_handing_over.store(false, Relaxed);
         bytes.div_ceil(MIN_BATCH_BYTES)
     }
 }
@@ -264,7 +287,8 @@ mod tests {
         push(&mut state, now, 2, Urgency::Emergency, 1);
         assert!(state.start_batch(now, no_drop).is_empty());
         state.finish_batch(now);
-        let legs: Vec<_> = state.start_batch(now, no_drop).iter().map(|sent| sent[7]).collect();
+        let legs: Vec<_> =
+            state.start_batch(now, no_drop).iter().map(|(sent, _)| sent[7]).collect();
         assert_eq!(legs, [2, 1, 1, 1, 1, 1, 1, 1, 1, 1]);
     }
 }

@@ -10,12 +10,40 @@ use mcx_control::Timestamp;
 use mcx_dataplane::{Dataplane, DropReason, Latency, Stats, Urgency};
 
 use crate::protocol::monitoring::{Counts, HISTORY_SECONDS, Heat, Second, Seconds};
+use crate::server::downlink::SendLog;
 use crate::util::clock::Clock;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A kind of delay, by who measures it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Measured {
+    ByWorkers(Latency),
+    /// From a worker's read of a media packet until a QUIC thread hands a copy to the kernel.
+    QuicForward,
+}
+
+impl Measured {
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        Latency::ALL.iter().copied().map(Self::ByWorkers).chain([Self::QuicForward])
+    }
+
+    pub(super) fn label(self) -> &'static str {
+        match self {
+            Self::ByWorkers(latency) => latency.label(),
+            Self::QuicForward => "quic_forward",
+        }
+    }
+}
+
+/// The longest delay is about an hour, which fits in 32 bits as microseconds.
+fn narrow(wide: u64) -> u32 {
+    u32::try_from(wide).unwrap_or(u32::MAX)
+}
+
 /// What one second added to one histogram. It is stored sparsely, since most buckets get nothing.
 pub(super) struct Delays {
-    pub(super) latency: Latency,
+    pub(super) latency: Measured,
     pub(super) urgency: Urgency,
     /// Pairs of a delay in microseconds and its count.
     counts: Box<[(u32, u32)]>,
@@ -28,8 +56,6 @@ impl Delays {
         if after.len() <= before.len() {
             return None;
         }
-        // The longest delay is an hour, which fits in 32 bits as microseconds.
-        let narrow = |wide: u64| u32::try_from(wide).unwrap_or(u32::MAX);
         let mut counts = Vec::new();
         for bucket in after.iter_recorded() {
             let micros = bucket.value_iterated_to();
@@ -38,7 +64,21 @@ impl Delays {
                 counts.push((narrow(micros), narrow(added)));
             }
         }
-        Some(Self { latency, urgency, counts: counts.into() })
+        Some(Self { latency: Measured::ByWorkers(latency), urgency, counts: counts.into() })
+    }
+
+    /// Takes what the QUIC threads have measured since the previous call.
+    fn take_from(send_logs: &[Arc<SendLog>]) -> impl Iterator<Item = Self> {
+        let threads: Vec<_> = send_logs.iter().map(|log| log.take_delays()).collect();
+        Urgency::ALL.into_iter().filter_map(move |urgency| {
+            let histograms = threads.iter().map(|delays| delays[urgency as usize].clone());
+            let all: Histogram<u64> = histograms.sum();
+            let counts = all
+                .iter_recorded()
+                .map(|bucket| (narrow(bucket.value_iterated_to()), narrow(bucket.count_at_value())))
+                .collect();
+            (!all.is_empty()).then_some(Self { latency: Measured::QuicForward, urgency, counts })
+        })
     }
 
     pub(super) fn add_to(&self, histogram: &mut Histogram<u64>) {
@@ -132,14 +172,21 @@ impl History {
     }
 
     /// Adds a sample each second, for as long as the data plane runs.
-    pub(super) fn sample_each_second(&self, dataplane: &Weak<Dataplane>, mut before: Stats) {
+    pub(super) fn sample_each_second(
+        &self,
+        dataplane: &Weak<Dataplane>,
+        send_logs: &[Arc<SendLog>],
+        mut before: Stats,
+    ) {
         let mut since = Instant::now();
         loop {
             thread::sleep(SAMPLE_INTERVAL.saturating_sub(since.elapsed()));
             let Some(dataplane) = dataplane.upgrade() else { return };
             let after = dataplane.stats();
             let now = Instant::now();
-            self.push(Sample::between(&before, &after, self.clock.now(), now - since));
+            let mut sample = Sample::between(&before, &after, self.clock.now(), now - since);
+            sample.delays.extend(Delays::take_from(send_logs));
+            self.push(sample);
             before = after;
             since = now;
         }
@@ -167,7 +214,7 @@ mod tests {
     #[test]
     fn a_band_ends_at_its_power_of_two() {
         let counts = [(0, 1), (1, 1), (1000, 2), (1024, 3), (1025, 4)].into();
-        let delays = Delays { latency: Latency::Forward, urgency: Urgency::Normal, counts };
+        let delays = Delays { latency: Measured::QuicForward, urgency: Urgency::Normal, counts };
         assert_eq!(delays.heat().bands, [(0, 2), (20, 5), (21, 4)]);
     }
 }

@@ -9,7 +9,7 @@ use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use mcx_dataplane::{Latency, Summary, Urgency};
 
-use super::history::History;
+use super::history::{History, Measured};
 use crate::protocol::monitoring::{Counts, Curve, Curves, Limit};
 
 /// TS 22.179 6.15 allows this many microseconds from key press to grant, and from mouth to ear.
@@ -20,10 +20,10 @@ const NINES: u8 = 4;
 const STEPS: u8 = 8;
 
 impl Limit {
-    fn of(latency: Latency, urgency: Option<Urgency>, delays: &Histogram<u64>) -> Option<Self> {
+    fn of(latency: Measured, urgency: Option<Urgency>, delays: &Histogram<u64>) -> Option<Self> {
         let share = match latency {
-            Latency::QueueWait => return None,
-            Latency::FloorAccess if urgency > Some(Urgency::Normal) => 0.99,
+            Measured::ByWorkers(Latency::QueueWait) => return None,
+            Measured::ByWorkers(Latency::FloorAccess) if urgency > Some(Urgency::Normal) => 0.99,
             _ => 0.95,
         };
         let within = delays.count_between(0, LIMIT_US);
@@ -33,7 +33,7 @@ impl Limit {
 }
 
 impl Curve {
-    fn of(latency: Latency, urgency: Option<Urgency>, delays: &Histogram<u64>) -> Self {
+    fn of(latency: Measured, urgency: Option<Urgency>, delays: &Histogram<u64>) -> Self {
         let steps = (0..=NINES * STEPS).filter(|_| !delays.is_empty());
         let shares = steps.map(|step| 1.0 - 0.1_f64.powf(f64::from(step) / f64::from(STEPS)));
         Self {
@@ -55,7 +55,7 @@ impl History {
     pub(crate) fn curves(&self, window: u16) -> Curves {
         let samples = self.window(window);
         let mut items = Vec::new();
-        for &latency in Latency::ALL {
+        for latency in Measured::all() {
             let mut sums =
                 BTreeMap::from(Urgency::ALL.map(|urgency| (Some(urgency), empty_histogram())));
             let recorded = samples.iter().flat_map(|sample| &sample.delays);
@@ -109,7 +109,8 @@ mod tests {
         delays.saturating_record_n(1000, 97);
         delays.saturating_record_n(400_000, 3);
         let judge = |latency, urgency| {
-            Limit::of(latency, urgency, &delays).map(|limit| (limit.over, limit.met))
+            Limit::of(Measured::ByWorkers(latency), urgency, &delays)
+                .map(|limit| (limit.over, limit.met))
         };
         assert_eq!(judge(Latency::FloorAccess, Some(Urgency::Normal)), Some((3, true)));
         assert_eq!(judge(Latency::FloorAccess, Some(Urgency::Emergency)), Some((3, false)));

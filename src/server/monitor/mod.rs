@@ -20,6 +20,7 @@ use mcx_dataplane::{Dataplane, Stats};
 use self::history::History;
 use self::watchdog::Watchdog;
 use super::control_thread::{ControlHandle, ControlHealth, StoreState, expect_reply};
+use super::downlink::SendLog;
 use crate::util::clock::Clock;
 
 /// How long monitoring waits for an answer from the workers, or from control.
@@ -42,6 +43,7 @@ impl Monitor {
     pub(crate) fn start(
         control: ControlHandle,
         dataplane: Arc<Dataplane>,
+        send_logs: Vec<Arc<SendLog>>,
         domain: Domain,
         clock: Clock,
     ) -> Result<Arc<Self>> {
@@ -53,7 +55,7 @@ impl Monitor {
         let sampled = Arc::downgrade(&dataplane);
         thread::Builder::new()
             .name("sampler".into())
-            .spawn(move || samples.sample_each_second(&sampled, first))
+            .spawn(move || samples.sample_each_second(&sampled, &send_logs, first))
             .context("cannot start the sampler")?;
         Ok(Arc::new(Self {
             control,

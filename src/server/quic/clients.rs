@@ -1,6 +1,6 @@
 //! The connected clients, by session, by user and by leg.
 
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard, Weak};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -10,31 +10,43 @@ use mcx_dataplane::{Dataplane, DropReason, LegId, WorkerId};
 
 use super::events::{self, EventQueue};
 use crate::protocol::quic::{self, Close, line};
-use crate::server::downlink::{DatagramSender, Packet};
+use crate::server::downlink::{DatagramSender, Dispatcher, Packet, QuicThread};
 
-/// The most users or legs that are handled under one lock of the registry. The endpoint's thread
-/// needs the registry for every packet, so it must not wait for the whole of a large change.
+/// The most users or legs that are handled under one lock of the registry. The QUIC threads
+/// need the registry for every packet, so they must not wait for the whole of a large change.
 const ITEMS_PER_LOCK: usize = 256;
 
 struct Client {
+    thread: QuicThread,
     events: Arc<EventQueue>,
     datagrams: Arc<DatagramSender>,
+}
+
+/// A leg on a client's connection.
+struct ClientLeg {
+    session: SessionId,
+    /// The worker that takes the leg's packets.
+    home: WorkerId,
+    datagrams: Weak<DatagramSender>,
 }
 
 #[derive(Default)]
 struct Registry {
     sessions: HashMap<SessionId, Client>,
     users: HashMap<UserId, Vec<SessionId>>,
-    /// For each leg, its session and the worker that takes its packets.
-    legs: HashMap<LegId, (SessionId, WorkerId)>,
+    legs: HashMap<LegId, ClientLeg>,
 }
 
-#[derive(Default)]
 pub(crate) struct Clients {
+    pub(super) dispatcher: Arc<Dispatcher>,
     registry: RwLock<Registry>,
 }
 
 impl Clients {
+    pub(crate) fn new(dispatcher: Arc<Dispatcher>) -> Self {
+        Self { dispatcher, registry: RwLock::default() }
+    }
+
     fn read(&self) -> RwLockReadGuard<'_, Registry> {
         self.registry.read().unwrap_or_else(PoisonError::into_inner)
     }
@@ -48,11 +60,12 @@ impl Clients {
         &self,
         session: SessionId,
         user: UserId,
+        thread: QuicThread,
         events: Arc<EventQueue>,
         datagrams: Arc<DatagramSender>,
     ) {
         let mut registry = self.write();
-        registry.sessions.insert(session, Client { events, datagrams });
+        registry.sessions.insert(session, Client { thread, events, datagrams });
         registry.users.entry(user).or_default().push(session);
     }
 
@@ -69,21 +82,33 @@ impl Clients {
     }
 
     /// Notes which legs use which connection.
-    pub(crate) fn attach(&self, Effects { attached, detached, .. }: &Effects) {
+    pub(crate) fn attach(&self, Effects { attached, trunk_legs, detached, .. }: &Effects) {
         for chunk in attached.chunks(ITEMS_PER_LOCK) {
-            let legs = chunk.iter().map(|&(leg, session, home)| (leg, (session, home)));
-            self.write().legs.extend(legs);
+            let mut registry = self.write();
+            for &(leg, session, home) in chunk {
+                let (thread, datagrams) = match registry.sessions.get(&session) {
+                    Some(client) => (client.thread, Arc::downgrade(&client.datagrams)),
+                    None => (QuicThread::default(), Weak::new()),
+                };
+                registry.legs.insert(leg, ClientLeg { session, home, datagrams });
+                self.dispatcher.assign(leg, thread);
+            }
+        }
+        // A trunk may move to another thread while its legs last, so the first thread serves them.
+        for (leg, ..) in trunk_legs {
+            self.dispatcher.assign(*leg, QuicThread::default());
         }
         for chunk in detached.chunks(ITEMS_PER_LOCK) {
             let mut registry = self.write();
             for leg in chunk {
                 registry.legs.remove(leg);
+                self.dispatcher.release(*leg);
             }
         }
     }
 
     /// Queues events for their users' connections, and has the connections that control expels
-    /// closed. This touches no connection, so it never waits for the endpoint's thread.
+    /// closed. This touches no connection, so it never waits for a QUIC thread.
     pub(crate) fn notify(&self, Effects { notices, expelled, .. }: &Effects) {
         for Notice { event, to, .. } in notices {
             let precedence = events::precedence(event);
@@ -118,19 +143,20 @@ impl Clients {
             return dataplane.reject(DropReason::Malformed);
         };
         match self.read().legs.get(&leg) {
-            Some(&(owner, home)) if owner == session => dataplane.inject(home, leg, &packet),
+            Some(known) if known.session == session => dataplane.inject(known.home, leg, &packet),
             _ => dataplane.reject(DropReason::UnknownSource),
         }
     }
 
-    /// Queues a packet on a leg's connection. Returns false if the leg has no client.
-    pub(super) fn send(&self, now: Instant, leg: LegId, packet: &Packet) -> bool {
+    /// Queues a packet on the connections of `legs`, and leaves only the legs that have no client.
+    pub(super) fn send(&self, now: Instant, legs: &mut Vec<LegId>, packet: &Packet) {
         let registry = self.read();
-        let session = registry.legs.get(&leg).map(|(session, _)| session);
-        let Some(client) = session.and_then(|session| registry.sessions.get(session)) else {
-            return false;
-        };
-        client.datagrams.push(now, leg.0, packet.clone());
-        true
+        legs.retain(|leg| {
+            let sender = registry.legs.get(leg).and_then(|known| known.datagrams.upgrade());
+            if let Some(sender) = &sender {
+                sender.push(now, leg.0, packet.clone());
+            }
+            sender.is_none()
+        });
     }
 }

@@ -6,24 +6,32 @@ use quinn::{ConnectionId, ConnectionIdGenerator};
 use quinn_proto::{HashedConnectionIdGenerator, InvalidCid};
 use ring::hmac;
 
+use super::port;
+use crate::server::downlink::QuicThread;
+
 /// An ID from before a restart that equals a new one reaches the new connection, so its client gets
 /// no reset and waits for the idle timeout. With quinn's three random octets that happens in about
 /// one restart in three among 1,000 clients. Five make it negligible.
 const RANDOM_OCTETS: usize = 5;
-const ID_OCTETS: usize = 8;
+pub(super) const ID_OCTETS: usize = 8;
 
-/// Makes IDs from random octets and a signature of them.
+/// Makes the IDs of one thread from random octets and a signature of them. It recognises those of
+/// all threads, since a restart may change their number.
 pub(super) struct SignedIds {
     key: hmac::Key,
+    thread: QuicThread,
+    threads: u16,
     /// Recognises the IDs of release 0.1.0, whose clients need a reset after an upgrade.
     earlier_release: HashedConnectionIdGenerator,
 }
 
 impl SignedIds {
-    pub(super) fn new(secret: hmac::Tag) -> Self {
+    pub(super) fn new(secret: hmac::Tag, thread: QuicThread, threads: u16) -> Self {
         let earlier_key = u64::from_be_bytes(std::array::from_fn(|at| secret.as_ref()[at]));
         Self {
             key: hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref()),
+            thread,
+            threads,
             earlier_release: HashedConnectionIdGenerator::from_key(earlier_key),
         }
     }
@@ -37,10 +45,14 @@ impl SignedIds {
 impl ConnectionIdGenerator for SignedIds {
     fn generate_cid(&mut self) -> ConnectionId {
         let mut random = [0; RANDOM_OCTETS];
-        if getrandom::fill(&mut random).is_err() {
-            fastrand::fill(&mut random);
+        loop {
+            if getrandom::fill(&mut random).is_err() {
+                fastrand::fill(&mut random);
+            }
+            if port::thread_of([random[0], random[1]], self.threads) == self.thread {
+                return self.sign(&random);
+            }
         }
-        self.sign(&random)
     }
 
     fn validate(&self, id: &ConnectionId) -> Result<(), InvalidCid> {
@@ -69,7 +81,18 @@ mod tests {
     use super::*;
 
     fn generator(secret: &[u8]) -> SignedIds {
-        SignedIds::new(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), b""))
+        let secret = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), b"");
+        SignedIds::new(secret, QuicThread(0), 1)
+    }
+
+    #[test]
+    fn a_threads_ids_lead_back_to_it_and_are_known_to_a_router_with_fewer_threads() {
+        let mut ids = SignedIds { thread: QuicThread(4), threads: 7, ..generator(b"ours") };
+        for _ in 0..100 {
+            let id = ids.generate_cid();
+            assert_eq!(port::thread_of([id[0], id[1]], 7), QuicThread(4));
+            assert!(generator(b"ours").validate(&id).is_ok());
+        }
     }
 
     #[test]

@@ -4,7 +4,9 @@
 //! is woken in its turn, which comes after urgent speech.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
 
 use bytes::Bytes;
 use mcx_control::Event;
@@ -12,12 +14,15 @@ use mcx_dataplane::Urgency;
 use quinn::Connection;
 use tokio::sync::Notify;
 
-use crate::protocol::quic::Close;
+use crate::protocol::quic::{Close, PROBE};
 use crate::server::downlink::{Kind, Precedence, QueuedTurns, Scheduled, Scheduler};
 
 /// The most events that wait for one client. One that falls further behind is disconnected, and
 /// catches up when it connects again.
 const MAX_QUEUED_EVENTS: usize = 4096;
+/// The time from an event or a reply to its probe. It is less than the 25 ms that QUIC adds to the
+/// round trip before it repeats a packet to a client that does not delay its acknowledgements.
+const PROBE_DELAY: Duration = Duration::from_millis(15);
 
 /// Ordinary events take turns with ordinary speech, so that neither can stop the other.
 const ORDINARY: Precedence = Precedence { urgency: Urgency::Normal, kind: Kind::Speech };
@@ -41,10 +46,17 @@ pub(super) struct EventQueue {
     has_turn: Notify,
     /// The code and the reason with which the connection is closed in its next turn.
     closing: OnceLock<(Close, &'static str)>,
+    wants_probes: bool,
+    has_written: Notify,
+    is_probe_due: AtomicBool,
 }
 
 impl EventQueue {
-    pub(super) fn new(connection: Connection, scheduler: Arc<Scheduler>) -> Arc<Self> {
+    pub(super) fn new(
+        connection: Connection,
+        scheduler: Arc<Scheduler>,
+        wants_probes: bool,
+    ) -> Arc<Self> {
         Arc::new(Self {
             connection,
             scheduler,
@@ -52,6 +64,9 @@ impl EventQueue {
             lines: Mutex::default(),
             has_turn: Notify::new(),
             closing: OnceLock::new(),
+            wants_probes,
+            has_written: Notify::new(),
+            is_probe_due: AtomicBool::new(false),
         })
     }
 
@@ -77,6 +92,24 @@ impl EventQueue {
         }
     }
 
+    /// Notes that an event or a reply has been written. If it is lost, a client that delays its
+    /// acknowledgements says so at once only when a later packet shows it the gap.
+    pub(super) fn follow_with_probe(&self) {
+        if self.wants_probes {
+            self.has_written.notify_one();
+        }
+    }
+
+    /// Sends the probes that [`Self::follow_with_probe`] asks for, for as long as it is polled.
+    pub(super) async fn send_probes(self: &Arc<Self>) {
+        loop {
+            self.has_written.notified().await;
+            tokio::time::sleep(PROBE_DELAY).await;
+            self.is_probe_due.store(true, Relaxed);
+            self.scheduler.request_turn(self, ORDINARY);
+        }
+    }
+
     /// Waits for the next event.
     pub(super) async fn next(&self) -> Bytes {
         loop {
@@ -97,6 +130,9 @@ impl Scheduled for EventQueue {
         if let Some((code, reason)) = self.closing.get() {
             self.connection.close((*code).into(), reason.as_bytes());
             return 1;
+        }
+        if self.is_probe_due.swap(false, Relaxed) {
+            let _ = self.connection.send_datagram(PROBE);
         }
         self.has_turn.notify_one();
         // A UDP packet holds about four events.

@@ -12,8 +12,10 @@ use quinn::rustls::{self, version};
 use quinn::{ClientConfig, EndpointConfig, ServerConfig};
 use ring::hmac;
 
+use super::acknowledgements;
 use super::connection_ids::SignedIds;
 use crate::protocol::quic::{ALPN, SERVER_NAME, cryptography, transport};
+use crate::server::downlink::QuicThread;
 use crate::server::trunk;
 use crate::settings::state_dir::StateDir;
 
@@ -26,7 +28,7 @@ pub(super) struct Identity {
     pub(super) server: ServerConfig,
     /// The settings with which this router connects to partners.
     pub(super) client: ClientConfig,
-    pub(super) endpoint: EndpointConfig,
+    pub(super) secrets: Secrets,
 }
 
 pub(super) fn load(state: &StateDir, domain: &Domain) -> Result<Identity> {
@@ -41,24 +43,41 @@ pub(super) fn load(state: &StateDir, domain: &Domain) -> Result<Identity> {
     let key = read(KEY)?;
     let (server, client) = configure(&certificate, &key)
         .with_context(|| format!("cannot use {} with {KEY}", state.file(CERTIFICATE).display()))?;
-    Ok(Identity { certificate, server, client, endpoint: endpoint_config(&key) })
+    Ok(Identity { certificate, server, client, secrets: Secrets::derive(&key) })
 }
 
-/// Derives the endpoint's secrets from the private key, so that they outlast the process. A router
-/// that was killed can then reset its old connections at their next packet (RFC 9000 10.3). Their
-/// clients would otherwise wait for the idle timeout.
-fn endpoint_config(key: &str) -> EndpointConfig {
-    let root = hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes());
-    let reset = hmac::sign(&root, b"stateless reset");
-    let ids = hmac::sign(&root, b"connection IDs");
-    let mut config =
-        EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, reset.as_ref())));
-    config.cid_generator(move || Box::new(SignedIds::new(ids)));
-    // After a restart every client needs a reset at once, and quinn's default allows 50 a second.
-    // Resets cannot amplify a flood or loop: each is smaller than the packet that it answers, and
-    // answers only a connection ID that this router has signed.
-    config.min_reset_interval(Duration::ZERO);
-    config
+/// The endpoints' secrets. They are derived from the private key, so that they outlast the process.
+/// A router that was killed can then reset its old connections at their next packet (RFC 9000
+/// 10.3). Their clients would otherwise wait for the idle timeout.
+#[derive(Clone, Copy)]
+pub(super) struct Secrets {
+    reset: hmac::Tag,
+    ids: hmac::Tag,
+}
+
+impl Secrets {
+    fn derive(key: &str) -> Self {
+        let root = hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes());
+        Self {
+            reset: hmac::sign(&root, b"stateless reset"),
+            ids: hmac::sign(&root, b"connection IDs"),
+        }
+    }
+
+    pub(super) fn ids(self, thread: QuicThread, threads: u16) -> SignedIds {
+        SignedIds::new(self.ids, thread, threads)
+    }
+
+    pub(super) fn endpoint_config(self, thread: QuicThread, threads: u16) -> EndpointConfig {
+        let reset_key = hmac::Key::new(hmac::HMAC_SHA256, self.reset.as_ref());
+        let mut config = EndpointConfig::new(Arc::new(reset_key));
+        config.cid_generator(move || Box::new(self.ids(thread, threads)));
+        // After a restart every client needs a reset at once, and quinn's default allows 50 a
+        // second. Resets cannot amplify a flood or loop: each is smaller than the packet that it
+        // answers, and answers only a connection ID that this router has signed.
+        config.min_reset_interval(Duration::ZERO);
+        config
+    }
 }
 
 fn configure(certificate: &str, key: &str) -> Result<(ServerConfig, ClientConfig)> {
@@ -72,6 +91,8 @@ fn configure(certificate: &str, key: &str) -> Result<(ServerConfig, ClientConfig
         .with_single_cert(chain.clone(), key.clone_key())?;
     tls.alpn_protocols = vec![ALPN.into(), trunk::ALPN.into()];
     let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
-    config.transport_config(Arc::new(transport()));
+    let mut transport = transport();
+    acknowledgements::request_fewer(&mut transport);
+    config.transport_config(Arc::new(transport));
     Ok((config, trunk::client_config(chain, key)?))
 }

@@ -17,9 +17,10 @@ use tower::ServiceExt;
 
 use super::Clients;
 use super::events::EventQueue;
+use super::thread::Admission;
 use crate::protocol::quic::{ApiRequest, ApiResponse, Close, Hello, Welcome, line};
 use crate::server::control_thread::{ControlHandle, expect_reply};
-use crate::server::downlink::{DatagramSender, Scheduler};
+use crate::server::downlink::{DatagramSender, QuicThread, Scheduler};
 use crate::server::http::Problem;
 use crate::server::trunk;
 use crate::util::secret::Secret;
@@ -29,7 +30,7 @@ const READ_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HELLO: u64 = 2048;
 const MAX_REQUEST: usize = 1 << 20;
 
-/// What every client's connection is served with.
+/// What every connection of one thread is served with.
 pub(super) struct SessionHandler {
     pub(super) control: ControlHandle,
     pub(super) dataplane: Arc<Dataplane>,
@@ -39,7 +40,17 @@ pub(super) struct SessionHandler {
     /// Requests are handled on this runtime, so that they do not delay datagrams.
     pub(super) api_runtime: tokio::runtime::Handle,
     pub(super) connector: Arc<trunk::Connector>,
+    pub(super) admission: Arc<Admission>,
+    pub(super) thread: QuicThread,
     pub(super) scheduler: Arc<Scheduler>,
+}
+
+/// A client whose hello was accepted.
+struct Authenticated {
+    user: UserId,
+    /// The stream for its events.
+    stream: SendStream,
+    wants_probes: bool,
 }
 
 /// Closes a connection. A client stops trying when it gets the `permanent` code, so a refusal that
@@ -61,16 +72,17 @@ impl SessionHandler {
         let handshake =
             connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
         if handshake.is_some_and(|data| data.protocol.as_deref() == Some(trunk::ALPN)) {
-            return self.connector.accept(connection).await;
+            return self.connector.accept(connection, self.scheduler.clone()).await;
         }
-        let (user, stream) = match self.authenticate(session, &connection).await {
-            Ok(authenticated) => authenticated,
-            Err(refusal) => return refuse(&connection, &refusal, Close::Unauthenticated),
-        };
+        let Authenticated { user, stream, wants_probes } =
+            match self.authenticate(session, &connection).await {
+                Ok(authenticated) => authenticated,
+                Err(refusal) => return refuse(&connection, &refusal, Close::Unauthenticated),
+            };
         drop(permit);
-        let events = EventQueue::new(connection.clone(), self.scheduler.clone());
+        let events = EventQueue::new(connection.clone(), self.scheduler.clone(), wants_probes);
         let datagrams = DatagramSender::to_client(connection.clone(), self.scheduler.clone());
-        self.clients.add(session, user.clone(), events.clone(), datagrams);
+        self.clients.add(session, user.clone(), self.thread, events.clone(), datagrams);
         let send_events = async {
             // This request also fails if the credential was revoked before the client was added.
             match self.control.ask(Actor::Client(session), Request::CatchUp()).await {
@@ -82,7 +94,8 @@ impl SessionHandler {
         };
         tokio::select! {
             () = send_events => {}
-            () = self.clone().accept_requests(session, &connection) => {}
+            () = self.clone().accept_requests(session, &connection, &events) => {}
+            () = events.send_probes() => {}
             () = self.read_datagrams(session, &connection) => {}
         }
         if connection.close_reason().is_none() {
@@ -92,12 +105,12 @@ impl SessionHandler {
         self.control.report(Request::Disconnect(session));
     }
 
-    /// Reads the client's hello and checks its secret. Returns the user, and the stream for events.
+    /// Reads the client's hello and checks its secret.
     async fn authenticate(
         &self,
         session: SessionId,
         connection: &Connection,
-    ) -> Result<(UserId, SendStream), Refusal> {
+    ) -> Result<Authenticated, Refusal> {
         let hello = async {
             let (stream, from) = connection.accept_bi().await?;
             let mut hello = Vec::new();
@@ -108,13 +121,14 @@ impl SessionHandler {
             return Err(Refusal::new(Code::Timeout, "no hello came in time"));
         };
         let hello = serde_json::from_slice::<Hello>(&hello).ok();
+        let wants_probes = hello.as_ref().is_some_and(|hello| hello.probes);
         let Some(secret) = hello.and_then(|hello| Secret::new(&hello.secret).ok()) else {
             let detail = r#"the first line must be {"secret": "..."}"#;
             return Err(Refusal::new(Code::Unauthenticated, detail));
         };
         let connect = Request::Connect(session, secret.digest());
         let user = expect_reply!(self.control.ask(Actor::Router, connect).await => Connected)?;
-        Ok((user, stream))
+        Ok(Authenticated { user, stream, wants_probes })
     }
 
     /// Writes the welcome, then what is still going on, then events as they come.
@@ -135,6 +149,7 @@ impl SessionHandler {
             stream.write_all_chunks(&mut self.api_runtime.spawn(serialise).await?).await?;
         }
         loop {
+            events.follow_with_probe();
             stream.write_chunk(events.next().await).await?;
         }
     }
@@ -145,9 +160,20 @@ impl SessionHandler {
         }
     }
 
-    async fn accept_requests(self: Arc<Self>, session: SessionId, connection: &Connection) {
+    async fn accept_requests(
+        self: Arc<Self>,
+        session: SessionId,
+        connection: &Connection,
+        events: &Arc<EventQueue>,
+    ) {
         while let Ok((to, from)) = connection.accept_bi().await {
-            self.api_runtime.spawn(self.clone().answer(session, from, to));
+            let answer = self.clone().answer(session, from, to);
+            let events = events.clone();
+            self.api_runtime.spawn(async move {
+                if answer.await.is_ok() {
+                    events.follow_with_probe();
+                }
+            });
         }
     }
 

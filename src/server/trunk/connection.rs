@@ -43,6 +43,8 @@ pub(super) struct TrunkConnection {
     pub(super) send: SendStream,
     pub(super) receive: BufReader<RecvStream>,
     pub(super) precedence: Precedence,
+    /// The scheduler of the thread that has the connection.
+    pub(super) scheduler: Arc<Scheduler>,
 }
 
 /// What decides whether a new connection replaces an existing one.
@@ -59,9 +61,10 @@ impl TrunkConnection {
         send: SendStream,
         receive: BufReader<RecvStream>,
         hello: &Hello,
+        scheduler: Arc<Scheduler>,
     ) -> Self {
         let precedence = Precedence { made: Instant::now(), is_preferred: hello.from < hello.to };
-        Self { connection, send, receive, precedence }
+        Self { connection, send, receive, precedence, scheduler }
     }
 }
 
@@ -123,8 +126,8 @@ pub(crate) struct Connector {
     endpoint: Endpoint,
     client_config: Mutex<ClientConfig>,
     expected: Mutex<Expected>,
-    /// The scheduler of the endpoint's thread.
-    pub(super) scheduler: Arc<Scheduler>,
+    /// The scheduler of the thread that dials.
+    scheduler: Arc<Scheduler>,
 }
 
 impl Connector {
@@ -145,7 +148,8 @@ impl Connector {
         self.expected.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) async fn accept(&self, connection: Connection) {
+    /// Takes a connection that has arrived on the thread of `scheduler`.
+    pub(crate) async fn accept(&self, connection: Connection, scheduler: Arc<Scheduler>) {
         let greet = async {
             let (mut send, receive) = connection.accept_bi().await?;
             let mut receive = BufReader::new(receive);
@@ -163,7 +167,7 @@ impl Connector {
             let place = peer.try_reserve().ok().context("another connection is being taken")?;
             send.write_chunk(line(&Hello { from: hello.to.clone(), to: hello.from.clone() }))
                 .await?;
-            place.send(TrunkConnection::new(connection.clone(), send, receive, &hello));
+            place.send(TrunkConnection::new(connection.clone(), send, receive, &hello, scheduler));
             anyhow::Ok(())
         };
         if let Err(why) = timeout(HANDSHAKE_TIMEOUT, greet)
@@ -293,7 +297,13 @@ async fn dial(
         send.write_chunk(line(hello)).await?;
         let mut receive = BufReader::new(receive);
         read_line(&mut receive, MAX_HELLO).await?;
-        Ok(TrunkConnection::new(connection.clone(), send, receive, hello))
+        Ok(TrunkConnection::new(
+            connection.clone(),
+            send,
+            receive,
+            hello,
+            connector.scheduler.clone(),
+        ))
     };
     greet.await.map_err(|why| why_closed(&connection, &why))
 }

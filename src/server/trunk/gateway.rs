@@ -88,12 +88,18 @@ async fn splice(
     outer: &mut TrunkConnection,
     context: &TrunkContext,
 ) -> Result<()> {
-    let TrunkContext { counters, scheduler, .. } = context;
+    let TrunkContext { counters, .. } = context;
     let uncounted = Arc::<TrunkCounters>::default();
-    let to_outer =
-        DatagramSender::to_partner(outer.connection.clone(), scheduler.clone(), counters.clone());
-    let to_inner =
-        DatagramSender::to_partner(inner.connection.clone(), scheduler.clone(), uncounted.clone());
+    let to_outer = DatagramSender::to_partner(
+        outer.connection.clone(),
+        outer.scheduler.clone(),
+        counters.clone(),
+    );
+    let to_inner = DatagramSender::to_partner(
+        inner.connection.clone(),
+        inner.scheduler.clone(),
+        uncounted.clone(),
+    );
     tokio::try_join!(
         copy_messages(&mut inner.receive, &mut outer.send),
         copy_messages(&mut outer.receive, &mut inner.send),

@@ -14,7 +14,7 @@ use super::connection::{Peer, TrunkConnection, read_line_in_pieces, why_closed};
 use super::{Connector, Outbound, Trunks, datagrams, gateway};
 use crate::protocol::quic::certificate;
 use crate::server::control_thread::ControlHandle;
-use crate::server::downlink::{DatagramSender, Scheduler, TrunkCounters};
+use crate::server::downlink::{DatagramSender, TrunkCounters};
 use crate::settings::Gateway;
 
 /// The most messages that wait for a partner. A partner that falls further behind is disconnected.
@@ -39,7 +39,6 @@ pub(super) struct TrunkContext {
     services: TrunkServices,
     partner: Domain,
     pub(super) counters: Arc<TrunkCounters>,
-    pub(super) scheduler: Arc<Scheduler>,
     /// Why the trunk is down, as it was last reported.
     reason: Option<String>,
 }
@@ -119,7 +118,6 @@ fn start(
         services: services.clone(),
         partner: domain.clone(),
         counters: services.trunks.counters(domain),
-        scheduler: connector.scheduler.clone(),
         reason: None,
     };
     let Some(gateway) = gateway else {
@@ -155,13 +153,10 @@ async fn maintain(mut context: TrunkContext, mut peer: Peer) {
 
 /// Carries messages and frames in both directions, until the connection fails.
 async fn run(context: &mut TrunkContext, trunk: &mut TrunkConnection) -> Result<()> {
-    let TrunkConnection { connection, send, receive, .. } = trunk;
+    let TrunkConnection { connection, send, receive, scheduler, .. } = trunk;
     let (messages, mut queued) = mpsc::channel(MAX_QUEUED_MESSAGES);
-    let datagrams = DatagramSender::to_partner(
-        connection.clone(),
-        context.scheduler.clone(),
-        context.counters.clone(),
-    );
+    let datagrams =
+        DatagramSender::to_partner(connection.clone(), scheduler.clone(), context.counters.clone());
     let outbound = Outbound { messages, datagrams };
     context.services.trunks.set_outbound(&context.partner, Some(outbound));
     context.report_connected();
