@@ -5,6 +5,7 @@
 mod bare;
 mod contender;
 mod network;
+mod per_leg;
 mod report;
 mod run;
 mod shape;
@@ -38,6 +39,10 @@ enum Trial {
     Scale,
     /// The latency and the CPU that a trunk adds.
     Trunk,
+    /// A copy to a `continuous` leg beside a plain one, with 250 and with 3,000 listeners.
+    Continuous,
+    /// The wait for the first audio with 5,000 listeners that have SRTCP keys, and that have none.
+    Keyed,
 }
 
 /// Compares fan-out through mcx-router and its peers, and prints Markdown tables.
@@ -112,6 +117,8 @@ fn main() {
         Trial::Emergency => trials::emergency,
         Trial::Scale => trials::scale,
         Trial::Trunk => trials::trunk,
+        Trial::Continuous => per_leg::continuous,
+        Trial::Keyed => per_leg::keyed,
     };
     trial(&Network::create(), &options);
 }

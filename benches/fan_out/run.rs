@@ -15,7 +15,7 @@ const WARM_UP: Duration = Duration::from_secs(1);
 pub(crate) struct Run<'a> {
     network: &'a Network,
     shape: Shape,
-    traffic: Traffic,
+    pub(crate) traffic: Traffic,
     pub(crate) running: Running,
 }
 

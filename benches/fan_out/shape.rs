@@ -17,6 +17,20 @@ pub(crate) struct Shape {
     pub(crate) listeners: usize,
     /// Whether the talkers send 2 Mbit/s of video in place of speech.
     pub(crate) video: bool,
+    pub(crate) legs: Legs,
+}
+
+/// How the listeners join this router.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Legs {
+    /// Each has a floor channel.
+    WithFloor,
+    /// Each has a floor channel, and those of the last group each have an SRTCP key.
+    LastGroupKeyed,
+    /// None has a floor channel.
+    PlainRtp,
+    /// None has a floor channel, and each gets a continuous stream.
+    Continuous,
 }
 
 /// A talker sends `packets` packets of `length` bytes at once, every `interval`.
@@ -28,7 +42,7 @@ pub(crate) struct Framing {
 
 impl Shape {
     pub(crate) fn speech(groups: usize, listeners: usize) -> Self {
-        Self { groups, listeners, video: false }
+        Self { groups, listeners, video: false, legs: Legs::WithFloor }
     }
 
     pub(crate) fn framing(self) -> Framing {

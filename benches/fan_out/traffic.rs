@@ -13,12 +13,14 @@ use nix::sys::time::TimeSpec;
 
 use crate::contender::Input;
 use crate::network::{Network, PROBE_PORT};
-use crate::shape::{Framing, Shape, floor_address};
+use crate::shape::{Framing, Legs, Shape, floor_address};
 use crate::support::floor::{Kind, Message};
 use crate::support::{Socket, WAIT_TIMEOUT, join, rtp};
 
 pub(crate) const FIRST_SSRC: u32 = 0x1000;
 const PACKET_TIME: Duration = Duration::from_millis(20);
+/// Where the payload repeats the talker's sequence number, behind the time of sending.
+const SEQUENCE_OFFSET: usize = rtp::HEADER_LEN + 8;
 
 pub(crate) struct Traffic {
     shape: Shape,
@@ -37,6 +39,8 @@ struct Talker {
 struct Probe {
     /// The SSRC of the talker that this listener should hear.
     ssrc: u32,
+    /// Whether the packets come with the numbers of a stream of the listener's own.
+    is_continuous: bool,
     socket: UdpSocket,
 }
 
@@ -79,7 +83,7 @@ impl Traffic {
                 let floor = timestamping_socket(floor_address(media.address()), WAIT_TIMEOUT);
                 talkers.push(Talker { ssrc, media, floor });
                 let real = shape.listeners_of(group).filter(|address| address.port() == PROBE_PORT);
-                probes.extend(real.map(|address| Probe::bind(address, ssrc)));
+                probes.extend(real.map(|address| Probe::bind(address, ssrc, shape.legs)));
             }
         });
         Self { shape, talkers, probes, sequence: 0 }
@@ -145,6 +149,22 @@ impl Traffic {
             }
         });
         Some(Duration::from_nanos(delays.value_at_quantile(0.99)))
+    }
+
+    /// Has a group's talker take the idle floor, send one packet as soon as it is granted, and
+    /// release. Returns the time from the Request until the last real listener has the packet.
+    pub(crate) fn first_audio(&mut self, inputs: &[Input], group: usize) -> Duration {
+        let talker = &self.talkers[group];
+        let server = inputs[group].floor.expect("the contender has no floor control");
+        let asked = now();
+        talker.key_up(server);
+        let packet = stamped(talker.ssrc, self.sequence, self.shape.framing().length, asked);
+        self.sequence = self.sequence.wrapping_add(1);
+        talker.media.send(&packet, inputs[group].media);
+        let probes = self.probes.iter().filter(|probe| probe.ssrc == talker.ssrc);
+        let heard = probes.map(|probe| probe.wait_for(&packet)).max().unwrap();
+        talker.floor.send_to(&Message::new(Kind::Release).encode(talker.ssrc), server).unwrap();
+        Duration::from_nanos(heard - asked)
     }
 
     /// Sends on a fixed schedule, whatever comes back. The talkers are spread evenly over the
@@ -215,8 +235,22 @@ fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> Option<(usize, u64)> {
 }
 
 impl Probe {
-    fn bind(address: SocketAddr, ssrc: u32) -> Self {
-        Self { ssrc, socket: timestamping_socket(address, 5 * PACKET_TIME) }
+    fn bind(address: SocketAddr, ssrc: u32, legs: Legs) -> Self {
+        let socket = timestamping_socket(address, 5 * PACKET_TIME);
+        Self { ssrc, is_continuous: legs == Legs::Continuous, socket }
+    }
+
+    /// Receives the next packet, which must be the given one, and returns its time of arrival.
+    fn wait_for(&self, packet: &[u8]) -> u64 {
+        let mut buffer = [0; 2048];
+        let deadline = Instant::now() + WAIT_TIMEOUT;
+        loop {
+            if let Some((length, arrived)) = receive(&self.socket, &mut buffer) {
+                assert_eq!(&buffer[..length], packet, "a packet was changed");
+                return arrived;
+            }
+            assert!(Instant::now() < deadline, "a packet was lost");
+        }
     }
 
     /// Checks each packet and records its latency, until the talkers have finished and no more
@@ -225,6 +259,7 @@ impl Probe {
         let mut latency = Histogram::new(3).unwrap();
         let mut buffer = [0; 2048];
         let mut last_sent = 0;
+        let mut first_offsets = None;
         loop {
             let Some((length, now)) = receive(&self.socket, &mut buffer) else {
                 if finished.load(Ordering::Relaxed) {
@@ -232,11 +267,19 @@ impl Probe {
                 }
                 continue;
             };
-            let sequence = u16::from_be_bytes([buffer[2], buffer[3]]);
+            let sequence = u16::from_be_bytes(*buffer[SEQUENCE_OFFSET..].first_chunk().unwrap());
             let sent = u64::from_be_bytes(*buffer[rtp::HEADER_LEN..].first_chunk().unwrap());
+            let original = stamped(self.ssrc, sequence, wanted, sent);
+            let mut unchanged_from = 0;
+            if self.is_continuous {
+                let offsets = header_offsets(&buffer, &original);
+                assert_ne!(offsets, [0; 3], "a continuous stream has the talker's numbers");
+                assert_eq!(*first_offsets.get_or_insert(offsets), offsets, "a stream has jumped");
+                unchanged_from = rtp::HEADER_LEN;
+            }
             assert_eq!(
-                buffer[..length],
-                stamped(self.ssrc, sequence, wanted, sent),
+                buffer[unchanged_from..length],
+                original[unchanged_from..],
                 "a packet was changed"
             );
             assert!(sent > last_sent, "a packet was repeated or overtaken");
@@ -247,10 +290,19 @@ impl Probe {
     }
 }
 
-/// A packet whose payload starts with its send time.
+/// Returns how far the sequence number, the timestamp and the SSRC of a copy lie from those of the
+/// original.
+fn header_offsets(copy: &[u8], original: &[u8]) -> [u32; 3] {
+    let word = |rtp: &[u8], at: usize| u32::from_be_bytes(*rtp[at..].first_chunk().unwrap());
+    let offset = |at| word(copy, at).wrapping_sub(word(original, at));
+    [offset(0) & 0xffff, offset(4), offset(8)]
+}
+
+/// A packet whose payload starts with its send time and its sequence number.
 fn stamped(ssrc: u32, sequence: u16, length: usize, nanos: u64) -> Vec<u8> {
     let mut packet = rtp::voice(ssrc, sequence);
     packet.resize(length, sequence as u8);
     packet[rtp::HEADER_LEN..][..8].copy_from_slice(&nanos.to_be_bytes());
+    packet[SEQUENCE_OFFSET..][..2].copy_from_slice(&sequence.to_be_bytes());
     packet
 }

@@ -1,4 +1,4 @@
-//! The trials other than `cost`: a full core, an emergency under overload, many legs, and a trunk.
+//! The trials of a full core, an emergency under overload, many legs, and a trunk.
 
 use std::time::Duration;
 
@@ -16,11 +16,16 @@ const PACKETS_A_SECOND: f64 = 50.0;
 const CAPACITY_GROUP: usize = 250;
 const CAPACITY_P99: Duration = Duration::from_millis(20);
 
-fn ms(span: Duration) -> f64 {
+pub(crate) fn ms(span: Duration) -> f64 {
     span.as_secs_f64() * 1e3
 }
 
-fn measure(network: &Network, contender: Contender, shape: Shape, options: &Options) -> Sample {
+pub(crate) fn measure(
+    network: &Network,
+    contender: Contender,
+    shape: Shape,
+    options: &Options,
+) -> Sample {
     let sample = Run::start(network, contender, shape, options).measure(options.duration);
     eprintln!("{shape}, {contender}: {sample}");
     sample

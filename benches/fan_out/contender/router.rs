@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Input, Program, Running, Setup};
 use crate::network::{INTERFACE, ROUTER_IP};
-use crate::shape::{Shape, floor_address};
+use crate::shape::{Legs, Shape, floor_address};
 use crate::support::partners::connect_partners;
 use crate::support::{BackEnd, Launch, Router, in_parallel};
 
@@ -62,10 +62,13 @@ fn populate(shape: Shape, routers: [&Router; 2], domain: &str) -> Vec<Input> {
             // A video talker has no floor channel, and gets the floor by sending.
             let is_plain = shape.video && radio == radios[0];
             let floor = (!is_plain).then(|| floor_address(radio));
-            apis[usize::from(radio != radios[0])].join(
-                &name,
-                &json!({"user": user(radio), "service": service, "media": radio, "floor": floor}),
-            )
+            let mut leg =
+                json!({"user": user(radio), "service": service, "media": radio, "floor": floor});
+            let is_listener = radio != radios[0];
+            if is_listener {
+                adapt_listener(&mut leg, shape, group);
+            }
+            apis[usize::from(is_listener)].join(&name, &leg)
         };
 
         // The first and last listener join alone, so that they really are first and last.
@@ -79,6 +82,21 @@ fn populate(shape: Shape, routers: [&Router; 2], domain: &str) -> Vec<Input> {
         Input { media: talker.media, floor: talker.floor }
     });
     inputs.collect()
+}
+
+/// Changes the join of a listener with a floor channel into the one that the shape asks for.
+fn adapt_listener(leg: &mut Value, shape: Shape, group: usize) {
+    match shape.legs {
+        Legs::LastGroupKeyed if group == shape.groups - 1 => {
+            let key = format!("{:032x}", fastrand::u128(..));
+            leg["key"] = json!({"key": key, "salt": "5a".repeat(12), "mki": "2000beef"});
+        }
+        Legs::WithFloor | Legs::LastGroupKeyed => {}
+        Legs::PlainRtp | Legs::Continuous => {
+            leg["floor"] = Value::Null;
+            leg["continuous"] = json!(shape.legs == Legs::Continuous);
+        }
+    }
 }
 
 pub(crate) fn user(radio: SocketAddr) -> String {
