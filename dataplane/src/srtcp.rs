@@ -4,13 +4,18 @@
 //! authentication tag, the index, and the master key identifier (MKI).
 
 use std::fmt;
+use std::hint::black_box;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use aes_gcm::aes::Aes128;
+use aes_gcm::aead::consts::U12;
+use aes_gcm::aes::Aes128Enc;
 use aes_gcm::aes::cipher::BlockEncrypt;
-use aes_gcm::{AeadInPlace, Aes128Gcm, KeyInit};
+use aes_gcm::{AeadInPlace, AesGcm, KeyInit};
 use serde::{Deserialize, Serialize};
+
+/// GCM runs AES only forwards, also to decrypt, so the round keys for the way back are left out.
+type Aes128Gcm = AesGcm<Aes128Enc, U12>;
 
 const HEADER: usize = 8;
 const TAG: usize = 16;
@@ -61,7 +66,7 @@ impl MasterKey {
         let mut block = [0; 16];
         block[..12].copy_from_slice(&self.salt);
         block[7] ^= label;
-        Aes128::new(&self.key.into()).encrypt_block((&mut block).into());
+        Aes128Enc::new(&self.key.into()).encrypt_block((&mut block).into());
         block
     }
 
@@ -141,39 +146,25 @@ impl ReplayWindow {
     }
 }
 
-/// The cryptographic state for both directions of one protected channel.
+/// A key with its session values, which protects packets and checks them.
 #[derive(Clone)]
-pub struct Context {
+pub(crate) struct Cipher {
     key: Key,
-    cipher: Aes128Gcm,
+    gcm: Aes128Gcm,
     salt: [u8; 12],
-    /// The replay window of each sender, with the most recently heard last.
-    windows: Vec<ReplayWindow>,
 }
 
-impl fmt::Debug for Context {
+impl fmt::Debug for Cipher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.key.fmt(f)
     }
 }
 
-impl Context {
-    pub fn new(key: Key) -> Self {
+impl Cipher {
+    pub(crate) fn new(key: Key) -> Self {
         let [salt @ .., _, _, _, _] = key.master.derive(SESSION_SALT);
-        let cipher = Aes128Gcm::new(&key.master.derive(SESSION_KEY).into());
-        Self { key, cipher, salt, windows: Vec::new() }
-    }
-
-    /// Returns a context for `key`. If `before` has the same key, it is reused with its replay
-    /// windows.
-    pub(crate) fn after(before: Option<Box<Self>>, key: &Key) -> Box<Self> {
-        match before {
-            Some(mut same) if same.key.counter == key.counter => {
-                same.key = key.clone();
-                same
-            }
-            _ => Box::new(Self::new(key.clone())),
-        }
+        let gcm = Aes128Gcm::new(&key.master.derive(SESSION_KEY).into());
+        Self { key, gcm, salt }
     }
 
     /// Computes a packet's nonce (RFC 7714 section 9.1).
@@ -185,18 +176,30 @@ impl Context {
     }
 
     /// Protects an RTCP packet in place. Returns `None` if the key has no index left.
-    pub fn seal(&self, packet: &mut Vec<u8>) -> Option<()> {
+    pub(crate) fn seal(&self, packet: &mut Vec<u8>) -> Option<()> {
         let index = u32::try_from(self.key.counter.0.fetch_add(1, Ordering::Relaxed)).ok();
         let index = index.filter(|&index| index < self.key.limit.min(INDEXES))?;
         let (header, body) = packet.split_first_chunk_mut::<HEADER>()?;
         let trailer = (ENCRYPTED | index).to_be_bytes();
         let nonce = self.nonce(header, index).into();
         let tag = self
-            .cipher
+            .gcm
             .encrypt_in_place_detached(&nonce, &associated_data(header, trailer), body)
             .ok()?;
-        packet.extend(tag.iter().chain(&trailer).chain(&self.key.master.mki));
+        packet.extend_from_slice(&tag);
+        packet.extend_from_slice(&trailer);
+        packet.extend_from_slice(&self.key.master.mki);
         Some(())
+    }
+
+    /// Reads the index and the MKI, to bring them into the processor's cache.
+    pub(crate) fn preload_trailer(&self) {
+        black_box((self.key.counter.next(), self.key.master.mki.first().copied()));
+    }
+
+    /// Reads the round keys, to bring them into the processor's cache. Only a clone can reach them.
+    pub(crate) fn preload_round_keys(&self) {
+        black_box(&self.gcm.clone());
     }
 
     /// Returns the key's fingerprint if it is about to run out of indexes. This happens only at
@@ -206,21 +209,6 @@ impl Context {
         let is_short =
             self.key.limit.saturating_sub(next) < FEW_INDEXES && self.key.limit < INDEXES;
         (is_short && next.is_multiple_of(64)).then(|| self.key.master.fingerprint())
-    }
-
-    /// Authenticates a packet and decrypts it in place. Returns the length of the RTCP at its
-    /// start.
-    pub fn open(&mut self, packet: &mut [u8]) -> Result<usize, Error> {
-        let (ssrc, index, len) = self.authenticate(packet).ok_or(Error::Unauthentic)?;
-        let known = self.windows.iter().position(|window| window.ssrc == ssrc);
-        let window =
-            known.map_or(ReplayWindow { ssrc, highest: 0, seen: 0 }, |at| self.windows[at]);
-        let window = window.with(index).ok_or(Error::Replayed)?;
-        if let Some(at) = known.or((self.windows.len() == MAX_SENDERS).then_some(0)) {
-            self.windows.remove(at);
-        }
-        self.windows.push(window);
-        Ok(len)
     }
 
     /// Verifies the tag and decrypts. Returns the sender's SSRC, the packet's index and the length
@@ -234,7 +222,7 @@ impl Context {
         let nonce = self.nonce(&header, word & !ENCRYPTED).into();
         let tag = tag.into();
         let checked = if word & ENCRYPTED == 0 {
-            self.cipher.decrypt_in_place_detached(
+            self.gcm.decrypt_in_place_detached(
                 &nonce,
                 &[rtcp, &trailer[..]].concat(),
                 &mut [],
@@ -243,9 +231,66 @@ impl Context {
         } else {
             let known = associated_data(&header, trailer);
             let body = &mut rtcp[HEADER..];
-            self.cipher.decrypt_in_place_detached(&nonce, &known, body, &tag)
+            self.gcm.decrypt_in_place_detached(&nonce, &known, body, &tag)
         };
         checked.ok().map(|()| ([a, b, c, d], word & !ENCRYPTED, rtcp.len()))
+    }
+}
+
+/// The cryptographic state for both directions of one protected channel.
+#[derive(Clone)]
+pub struct Context {
+    cipher: Arc<Cipher>,
+    /// The replay window of each sender, with the most recently heard last.
+    windows: Vec<ReplayWindow>,
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.cipher.fmt(f)
+    }
+}
+
+impl Context {
+    pub fn new(key: Key) -> Self {
+        Self { cipher: Arc::new(Cipher::new(key)), windows: Vec::new() }
+    }
+
+    /// Returns a context for `key`. If `before` has the same key, it is reused with its replay
+    /// windows.
+    pub(crate) fn after(before: Option<Box<Self>>, key: &Key) -> Box<Self> {
+        match before {
+            Some(mut same) if same.cipher.key.counter == key.counter => {
+                Arc::make_mut(&mut same.cipher).key = key.clone();
+                same
+            }
+            _ => Box::new(Self::new(key.clone())),
+        }
+    }
+
+    /// Returns the part of the context that sending needs.
+    pub(crate) fn cipher(&self) -> &Arc<Cipher> {
+        &self.cipher
+    }
+
+    /// Protects an RTCP packet in place. Returns `None` if the key has no index left.
+    pub fn seal(&self, packet: &mut Vec<u8>) -> Option<()> {
+        self.cipher.seal(packet)
+    }
+
+    /// Authenticates a packet and decrypts it in place. Returns the length of the RTCP at its
+    /// start.
+    pub fn open(&mut self, packet: &mut [u8]) -> Result<usize, Error> {
+        let (ssrc, index, len) = self.cipher.authenticate(packet).ok_or(Error::Unauthentic)?;
+        let known = self.windows.iter().position(|window| window.ssrc == ssrc);
+        let window =
+            known.map_or(ReplayWindow { ssrc, highest: 0, seen: 0 }, |at| self.windows[at]);
+        let window = window.with(index).ok_or(Error::Replayed)?;
+        if let Some(at) = known.or((self.windows.len() == MAX_SENDERS).then_some(0)) {
+            self.windows.remove(at);
+        }
+        self.windows.push(window);
+        Ok(len)
     }
 }
 
@@ -274,11 +319,11 @@ mod tests {
     /// key.
     fn rfc_context() -> Context {
         let key: [u8; 16] = std::array::from_fn(|at| at as u8);
-        Context {
-            cipher: Aes128Gcm::new(&key.into()),
-            salt: *b"Quid pro quo",
-            ..context(&[], 0x5d4..INDEXES)
-        }
+        let mut context = context(&[], 0x5d4..INDEXES);
+        let cipher = Arc::make_mut(&mut context.cipher);
+        cipher.gcm = Aes128Gcm::new(&key.into());
+        cipher.salt = *b"Quid pro quo";
+        context
     }
 
     fn sealed(context: &Context) -> Option<Vec<u8>> {

@@ -7,6 +7,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use foldhash::HashMap;
 
+use super::floor_channel::FloorChannel;
 use super::leg_state::LegState;
 use super::outbox::{Media, Outbox};
 use super::rate_limit::{Rate, RateLimiter};
@@ -76,7 +77,7 @@ pub(super) struct CallLegs {
     /// The legs that get the shared copy which allows floor requests.
     may_request: RecipientList,
     /// The legs that need a copy of their own, such as one protected with their key.
-    individual: RecipientList,
+    individual: RecipientList<FloorChannel>,
     /// The legs that take RTCP reports.
     pub(super) reporting: RecipientList,
     /// The announcement that is being sent.
@@ -163,7 +164,8 @@ impl CallLegs {
         let may_request = leg_state.is_some_and(|leg_state| leg_state.may_request);
         self.receive_only.set(leg, to.filter(|_| !is_individual && !may_request));
         self.may_request.set(leg, to.filter(|_| !is_individual && may_request));
-        self.individual.set(leg, to.filter(|_| is_individual));
+        let channel = leg_state.filter(|_| is_individual).and_then(LegState::floor_channel);
+        self.individual.set(leg, channel);
     }
 
     /// Keeps a leg on its branch until the open FEC blocks and the packets under way have been
@@ -250,14 +252,13 @@ impl CallLegs {
         let [forbidding, allowing] = &*messages;
         let mut copies = cx.send(forbidding, self.receive_only.next(SLICE_SIZE, *except));
         copies += cx.send(allowing, self.may_request.next(SLICE_SIZE - copies, *except));
-        let legs = self.individual.next_legs(SLICE_SIZE - copies);
+        let (legs, channels) = self.individual.next_with_legs(SLICE_SIZE - copies);
+        FloorChannel::preload(channels);
         let mut own = std::mem::take(&mut cx.shared.scratch);
-        for leg_state in
-            legs.iter().filter(|leg| Some(**leg) != *except).filter_map(|leg| self.legs.get(leg))
-        {
-            if recipients.includes(leg_state.hearing()) {
-                own.clone_from(&messages[usize::from(leg_state.may_request)]);
-                leg_state.send_floor_message(&mut own, cx);
+        for (leg, channel) in legs.iter().zip(channels) {
+            if Some(*leg) != *except && recipients.includes(channel.hearing) {
+                own.clone_from(&messages[usize::from(channel.may_request)]);
+                channel.send(&mut own, cx);
             }
         }
         cx.shared.scratch = own;
@@ -305,11 +306,13 @@ impl<O: Output> FloorSink<'_, '_, O> {
 impl<O: Output> FloorOutput for FloorSink<'_, '_, O> {
     fn reply(&mut self, to: LegId, notice: Notice<'_>) {
         self.finish_short_announcement();
-        let Some(leg_state) = self.call_legs.get(to) else { return };
+        let Some(channel) = self.call_legs.get(to).and_then(LegState::floor_channel) else {
+            return;
+        };
         let mut message = std::mem::take(&mut self.cx.shared.scratch);
-        notice.encode(&mut message, self.cx.shared.ssrc, leg_state.may_request);
+        notice.encode(&mut message, self.cx.shared.ssrc, channel.may_request);
         self.cx.label_floor_messages(urgency_of(&notice));
-        leg_state.send_floor_message(&mut message, self.cx);
+        channel.send(&mut message, self.cx);
         self.cx.shared.scratch = message;
     }
 

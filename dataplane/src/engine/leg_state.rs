@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::branch::{Listener, Selection};
+use super::floor_channel::FloorChannel;
 use super::outbox::PacketMeta;
 use super::reports::LegReports;
 use super::splicer::StreamSplicer;
@@ -297,21 +298,20 @@ impl LegState {
         self.negotiated.as_ref().is_some_and(|media| media.release_13)
     }
 
-    /// Sends the leg a floor message. The SSRC is rewritten and SRTCP applied in place, as the leg
-    /// negotiated.
-    pub(super) fn send_floor_message(
-        &self,
-        message: &mut Vec<u8>,
-        cx: &mut Context<'_, impl Output>,
-    ) {
-        if self.is_release_13() {
-            crate::wire::floor::limit_to_release_13(message);
-        }
-        let wanted = self.negotiated.as_ref().and_then(|media| media.floor_ssrc);
-        if let Some((header, ssrc)) = message.get_mut(4..8).zip(wanted) {
-            header.copy_from_slice(&ssrc.0.to_be_bytes());
-        }
-        self.send_rtcp(self.floor, message, cx);
+    /// Returns the way by which floor messages reach the leg, if it gets any.
+    pub(super) fn floor_channel(&self) -> Option<FloorChannel> {
+        Some(FloorChannel {
+            to: self.floor?,
+            may_request: self.may_request,
+            hearing: self.hearing(),
+            is_release_13: self.is_release_13(),
+            ssrc: self.negotiated.as_ref().and_then(|media| media.floor_ssrc),
+            cipher: self.cipher().cloned(),
+        })
+    }
+
+    fn cipher(&self) -> Option<&Arc<srtcp::Cipher>> {
+        Some(self.extras.as_ref()?.srtcp.as_ref()?.cipher())
     }
 
     /// Sends the leg a PLI, or a FIR if it negotiated that.
@@ -336,10 +336,9 @@ impl LegState {
         packet: &mut Vec<u8>,
         cx: &mut Context<'_, impl Output>,
     ) {
-        let srtcp = self.extras.as_ref().and_then(|extras| extras.srtcp.as_deref());
         if let Some(to) = to
             && !packet.is_empty()
-            && cx.seal(srtcp, packet)
+            && cx.seal(self.cipher().map(Arc::as_ref), packet)
         {
             cx.send(packet, [&[to], &[]]);
         }

@@ -10,6 +10,7 @@ mod call_legs;
 mod commands;
 mod conversion;
 mod fec_sender;
+mod floor_channel;
 mod latching;
 mod leg_state;
 mod media;
@@ -233,7 +234,7 @@ impl<O: Output> Context<'_, O> {
     }
 
     /// Protects an RTCP packet if there is a key. Returns false if the packet must not be sent.
-    fn seal(&mut self, srtcp: Option<&srtcp::Context>, packet: &mut Vec<u8>) -> bool {
+    fn seal(&mut self, srtcp: Option<&srtcp::Cipher>, packet: &mut Vec<u8>) -> bool {
         let Some(srtcp) = srtcp else { return true };
         let is_sealed = srtcp.seal(packet).is_some();
         self.shared.stats.count_drops(DropReason::NoIndex, (!is_sealed).into());

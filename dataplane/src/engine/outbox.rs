@@ -363,11 +363,10 @@ impl Outbox {
             if let Some(clock_rate) = clock_rate
                 && let Target::Spliced(_, origin) = &job.to
             {
-                let (legs, destinations) = recipients.next_with_legs(room);
-                copies += legs.len();
+                let listeners = recipients.next_with_legs(room);
+                copies += listeners.0.len();
                 let router = cx.shared.ssrc;
                 let fresh = |leg| StreamSplicer::new(router, leg, clock_rate, !self.is_video);
-                let listeners = legs.iter().copied().zip(destinations);
                 send_spliced(&job.packet, origin, listeners, &mut self.splicers, fresh, cx);
             } else if let Target::Withheld(_, origin) = &job.to {
                 let legs = recipients.next_legs(room);

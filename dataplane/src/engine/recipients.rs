@@ -14,11 +14,11 @@ const MAX_UNINDEXED: usize = 32;
 ///
 /// A *pass* sends one packet to the list. It serves exactly once every leg that was on the list
 /// when the pass began and still is.
-#[derive(Debug, Default)]
-pub(super) struct RecipientList {
+#[derive(Debug)]
+pub(super) struct RecipientList<D = Destination> {
     /// The destinations are contiguous, so that a slice of them can go to the back end without a
     /// copy.
-    destinations: Vec<Destination>,
+    destinations: Vec<D>,
     /// The leg of each destination.
     legs: Vec<LegId>,
     /// The index of each leg. The map stays empty while the list is short enough to search.
@@ -27,9 +27,20 @@ pub(super) struct RecipientList {
     unserved: Range<usize>,
 }
 
-impl RecipientList {
+impl<D> Default for RecipientList<D> {
+    fn default() -> Self {
+        Self {
+            destinations: Vec::new(),
+            legs: Vec::new(),
+            slots: HashMap::default(),
+            unserved: 0..0,
+        }
+    }
+}
+
+impl<D> RecipientList<D> {
     /// Adds `leg`, changes its destination, or with `None` removes it.
-    pub(super) fn set(&mut self, leg: LegId, destination: Option<Destination>) {
+    pub(super) fn set(&mut self, leg: LegId, destination: Option<D>) {
         match (self.slot(leg), destination) {
             (Some(slot), Some(destination)) => self.destinations[slot] = destination,
             (Some(slot), None) => self.remove(leg, slot),
@@ -112,7 +123,7 @@ impl RecipientList {
     }
 
     /// Returns the next legs of the pass with their destinations, at most `limit` of them.
-    pub(super) fn next_with_legs(&mut self, limit: usize) -> (&[LegId], &[Destination]) {
+    pub(super) fn next_with_legs(&mut self, limit: usize) -> (&[LegId], &[D]) {
         let slice = self.advance(limit);
         (&self.legs[slice.clone()], &self.destinations[slice])
     }
@@ -122,7 +133,9 @@ impl RecipientList {
         self.unserved.start = slice.end;
         slice
     }
+}
 
+impl RecipientList {
     /// Returns the next destinations of the pass, at most `limit` of them, as the part before
     /// `except` and the part after it.
     pub(super) fn next(&mut self, limit: usize, except: Option<LegId>) -> [&[Destination]; 2] {

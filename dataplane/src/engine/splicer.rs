@@ -13,7 +13,7 @@ use rtp_types::RtpPacket;
 use super::conversion::MARKER;
 use super::outbox::PacketMeta;
 use super::{Context, Output, Shared};
-use crate::destination::Destination;
+use crate::destination::{Destination, SLICE_SIZE};
 use crate::floor::TalkerRole;
 use crate::ids::LegId;
 use crate::time::Time;
@@ -46,26 +46,32 @@ fn payload_len(rtp: &[u8]) -> u32 {
     RtpPacket::parse(rtp).map_or(0, |rtp| rtp.payload().len() as u32)
 }
 
-/// Sends a packet to each of the listeners but its talker, with the numbers of that listener's
+/// Sends a packet to at most a slice of legs, except its talker, with the numbers of each leg's
 /// stream. `fresh` starts the stream of a leg that has none yet.
-pub(super) fn send_spliced<'a>(
+pub(super) fn send_spliced(
     rtp: &[u8],
     origin: &Origin,
-    listeners: impl Iterator<Item = (LegId, &'a Destination)>,
+    (legs, destinations): (&[LegId], &[Destination]),
     splicers: &mut Splicers,
     fresh: impl Fn(LegId) -> StreamSplicer,
     cx: &mut Context<'_, impl Output>,
 ) {
     let Some(&header) = rtp.first_chunk() else { return };
     let payload_len = payload_len(rtp);
+    // In a loop of their own, the waits for the memory of many streams overlap.
+    let mut headers = [None; SLICE_SIZE];
+    for (own_header, &leg) in headers.iter_mut().zip(legs) {
+        if leg != origin.meta.talker {
+            let splicer = splicers.entry(leg).or_insert_with(|| fresh(leg));
+            *own_header = splicer.next_header(header, payload_len, origin);
+        }
+    }
     let Shared { scratch: copy, stats, .. } = &mut *cx.shared;
     rtp.clone_into(copy);
-    for (leg, to) in listeners.filter(|(leg, _)| *leg != origin.meta.talker) {
-        let splicer = splicers.entry(leg).or_insert_with(|| fresh(leg));
-        if let Some(header) = splicer.next_header(header, payload_len, origin) {
-            copy[..HEADER_LEN].copy_from_slice(&header);
-            cx.out.send(copy, [std::slice::from_ref(to), &[]], stats);
-        }
+    for (header, to) in headers.iter().zip(destinations) {
+        let Some(header) = header else { continue };
+        copy[..HEADER_LEN].copy_from_slice(header);
+        cx.out.send(copy, [std::slice::from_ref(to), &[]], stats);
     }
 }
 
@@ -102,7 +108,10 @@ struct FollowedBurst {
     /// The index after the highest so far, and the sequence number that its packet will get.
     next_index: i64,
     next_sequence: u16,
-    /// The numbers of the packets before `next_index`, for as far back as one may be late.
+    /// How many packets just before `next_index` came in order and took one number each. Counting
+    /// them keeps an undisturbed stream from touching `recent`.
+    regular: u16,
+    /// The numbers of the packets before those, for as far back as one may be late.
     recent: VecDeque<Numbers>,
     latest_part: Option<Part>,
 }
@@ -115,21 +124,28 @@ impl FollowedBurst {
     /// Whether the stream must go on as if with a new burst. A talker who has moved to another call
     /// is numbered afresh there, and a long gap, as after a hold, is better heard as a pause.
     fn is_broken_by(&self, placement: Placement) -> bool {
-        self.recent.is_empty()
+        self.regular == 0 && self.recent.is_empty()
             || placement.order == Order::First
             || placement.index - self.next_index > i64::from(MAX_MISORDER)
+    }
+
+    fn remember(&mut self, numbers: Numbers) {
+        if self.recent.len() > usize::from(MAX_MISORDER) {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(numbers);
     }
 
     /// Sets numbers aside for the packets that are missing before `index`, and gives the packet at
     /// `index` none so far. A missing packet is taken to be divided like the one before it.
     fn advance_to(&mut self, index: i64) {
+        for behind in (1..=std::mem::take(&mut self.regular)).rev() {
+            self.remember(Numbers { first: self.next_sequence.wrapping_sub(behind), count: 1 });
+        }
         let per_missing_packet = self.recent.back().map_or(1, |numbers| numbers.count.max(1));
         while self.next_index <= index {
             let count = if self.next_index < index { per_missing_packet } else { 0 };
-            if self.recent.len() > usize::from(MAX_MISORDER) {
-                self.recent.pop_front();
-            }
-            self.recent.push_back(Numbers { first: self.next_sequence, count });
+            self.remember(Numbers { first: self.next_sequence, count });
             self.next_sequence = self.next_sequence.wrapping_add(count);
             self.next_index += 1;
         }
@@ -141,6 +157,13 @@ impl FollowedBurst {
         let previous = self.latest_part.filter(|part| part.index == index && part.ticks < ticks);
         let nth = previous.map_or(0, |part| part.nth + 1);
         self.latest_part = Some(Part { index, ticks, nth });
+        if index == self.next_index {
+            let sequence = self.next_sequence;
+            self.regular = self.regular.min(MAX_MISORDER) + 1;
+            self.next_sequence = sequence.wrapping_add(1);
+            self.next_index += 1;
+            return Some(sequence);
+        }
         self.advance_to(index);
         let behind = usize::try_from(self.next_index - 1 - index).ok()?;
         let numbers = self.recent.iter_mut().nth_back(behind)?;
@@ -276,6 +299,7 @@ impl StreamSplicer {
             timestamp_offset: self.latest.timestamp.wrapping_add(step).wrapping_sub(ticks as u32),
             next_index: index,
             next_sequence: self.latest.sequence.wrapping_add(1),
+            regular: 0,
             recent,
             latest_part: None,
         });
@@ -288,6 +312,7 @@ impl StreamSplicer {
             return;
         };
         if followed.is_broken_by(placement) {
+            followed.regular = 0;
             followed.recent.clear();
         } else {
             followed.advance_to(placement.index);

@@ -101,21 +101,21 @@ fn video_streams(route: &SubchannelRoute) -> VideoStreams {
     }
 }
 
-/// The SRTCP contexts of a subchannel, for whichever of its keys are set.
+/// The SRTCP ciphers of a subchannel, for whichever of its keys are set.
 #[derive(Debug)]
 struct SubchannelSrtcp {
     /// Protects Map and Unmap.
-    control: Option<Box<srtcp::Context>>,
+    control: Option<Box<srtcp::Cipher>>,
     /// Protects floor messages.
-    floor: Option<Box<srtcp::Context>>,
+    floor: Option<Box<srtcp::Cipher>>,
 }
 
 impl SubchannelSrtcp {
     fn new(route: &SubchannelRoute) -> Self {
-        let context = |key| Box::new(srtcp::Context::new(key));
+        let cipher = |key| Box::new(srtcp::Cipher::new(key));
         Self {
-            control: route.control_key.clone().map(context),
-            floor: route.floor_key.clone().map(context),
+            control: route.control_key.clone().map(cipher),
+            floor: route.floor_key.clone().map(cipher),
         }
     }
 }

@@ -75,3 +75,12 @@ fn a_continuous_stream_shows_loss_and_order_but_not_what_was_left_out() {
     let packets = [frame(0), frame(1), event, frame(4), frame(2), frame(4), frame(6)];
     assert_eq!(relayed(&packets), [(0, 0), (1, 1), (3, 4), (2, 2), (3, 4), (5, 6)]);
 }
+
+#[test]
+fn a_late_or_repeated_packet_finds_its_number_after_a_long_undisturbed_run() {
+    let order = Vec::from_iter((0..150).chain(151..190).chain([150, 149, 160, 190]));
+    let frame = |&sequence: &u16| speech(1, sequence, 320 * u32::from(sequence));
+    let packets = Vec::from_iter(order.iter().map(frame));
+    let expected = order.iter().map(|&sequence| (sequence, u32::from(sequence)));
+    assert_eq!(relayed(&packets), Vec::from_iter(expected));
+}
