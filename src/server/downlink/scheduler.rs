@@ -16,9 +16,9 @@ use super::lock;
 use super::queue::Precedence;
 use super::send_log::SendLog;
 
-/// The UDP packets in one slice. quinn reads at least as many between two slices, so
-/// acknowledgements are read faster than they are caused.
-pub(crate) const PACKETS_PER_SLICE: usize = 32;
+/// The UDP packets in one slice. quinn reads at least 32 between two slices, so acknowledgements
+/// are read faster than they are caused.
+pub(crate) const PACKETS_PER_SLICE: usize = 16;
 /// How often in a row ordinary work gives way. The limit keeps a flood of input from stopping
 /// ordinary calls, and a large emergency call from keeping radios out.
 const MAX_YIELDS: usize = 8;
