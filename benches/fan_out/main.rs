@@ -6,6 +6,7 @@ mod bare;
 mod contender;
 mod network;
 mod per_leg;
+mod programs;
 mod report;
 mod run;
 mod shape;
@@ -56,8 +57,8 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "xdp,uring,socket,rtpengine,gstreamer,bare-xdp,bare-uring,bare-sendmmsg,\
-            tokio-uring"
+        default_value = "bare-replicate,replicate,rtpengine,replicate-nftables,xdp,uring,socket,\
+            gstreamer,bare-xdp,bare-uring,bare-sendmmsg,tokio-uring"
     )]
     contenders: Vec<Contender>,
     /// Loads, as GROUPSxLISTENERS.
@@ -110,7 +111,8 @@ fn main() {
         Trial::Cost => cost,
         Trial::Video => {
             options.shapes = vec![Shape { video: true, ..Shape::speech(1, 100) }];
-            options.contenders.retain(|contender| *contender != Contender::BareXdp);
+            let voice_only = [Contender::BareXdp, Contender::BareReplicate];
+            options.contenders.retain(|contender| !voice_only.contains(contender));
             cost
         }
         Trial::Capacity => trials::capacity,

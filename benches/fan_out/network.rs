@@ -2,13 +2,18 @@
 
 use std::net::Ipv4Addr;
 use std::process::Command;
+use std::sync::Mutex;
 use std::thread;
 use std::time::Duration;
 
+use aya::Ebpf;
+use aya::maps::Array;
+use aya::programs::XdpMode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde_json::Value;
 
+use crate::programs;
 use crate::support::{Host, run, wait_until};
 
 pub(crate) const ROUTER_IP: Ipv4Addr = Ipv4Addr::new(10, 200, 0, 1);
@@ -18,7 +23,7 @@ pub(crate) const RADIO_NETWORK: Ipv4Addr = Ipv4Addr::new(10, 201, 0, 0);
 pub(crate) const GATEWAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 pub(crate) const INTERFACE: &str = "bench0";
 
-/// The port of the listeners whose packets nftables counts and discards as they arrive.
+/// The port of the listeners whose packets the [`Receiver`] counts and discards as they arrive.
 pub(crate) const COUNTED_PORT: u16 = 20_000;
 /// The port of the listeners that are real sockets.
 pub(crate) const PROBE_PORT: u16 = 20_002;
@@ -28,6 +33,18 @@ pub(crate) struct Network {
     pub(crate) radios: Host,
     /// The core that the contender has to itself.
     pub(crate) router_core: usize,
+    /// The receiving XDP program, while it is attached.
+    xdp_receiver: Mutex<Option<Ebpf>>,
+}
+
+/// What counts and discards packets on the radios' host.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Receiver {
+    Nftables,
+    /// A veth takes XDP frames only with GRO or a program. With GRO it builds a socket buffer for
+    /// each.
+    NftablesAfterGro,
+    XdpProgram,
 }
 
 /// The numbers of packets that have reached listeners.
@@ -86,7 +103,25 @@ impl Network {
         );
         radios.run(|| run(Command::new("nft").arg(rules)));
         router.enter();
-        Self { radios, router_core }
+        Self { radios, router_core, xdp_receiver: Mutex::default() }
+    }
+
+    /// Changes the receiver. Counters from before and after this cannot be compared.
+    pub(crate) fn set_receiver(&self, receiver: Receiver) {
+        let mut xdp_receiver = self.xdp_receiver.lock().unwrap();
+        *xdp_receiver = None;
+        let gro = if receiver == Receiver::NftablesAfterGro { "on" } else { "off" };
+        self.radios.run(|| run(Command::new("ethtool").args(["-K", INTERFACE, "gro", gro])));
+        if receiver == Receiver::XdpProgram {
+            let loaded = xdp_receiver.insert(programs::create_maps(1));
+            let program = programs::load(loaded, "receive");
+            self.radios.run(|| program.attach(INTERFACE, XdpMode::Driver).map(drop).unwrap());
+        }
+    }
+
+    fn counted_by_xdp(&self) -> u64 {
+        let Some(loaded) = &*self.xdp_receiver.lock().unwrap() else { return 0 };
+        Array::try_from(loaded.map("counted").unwrap()).unwrap().get(&0, 0).unwrap()
     }
 
     /// Waits until the counters stop changing, and returns them.
@@ -106,6 +141,9 @@ impl Network {
             let mut counters = listing["nftables"].as_array()?.iter().map(|item| &item["counter"]);
             counters.find(|counter| counter["name"] == name)?["packets"].as_u64()
         };
-        Counters { media: packets("media").unwrap(), floor: packets("floor").unwrap() }
+        Counters {
+            media: packets("media").unwrap() + self.counted_by_xdp(),
+            floor: packets("floor").unwrap(),
+        }
     }
 }

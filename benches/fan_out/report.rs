@@ -8,7 +8,10 @@ use crate::shape::Shape;
 use crate::traffic::Reception;
 
 /// The rows of the second table, as numerator and denominator.
-const RATIOS: [(Contender, Contender); 7] = [
+const RATIOS: [(Contender, Contender); 10] = [
+    (Contender::Rtpengine, Contender::Replicate),
+    (Contender::Rtpengine, Contender::ReplicateNftables),
+    (Contender::Replicate, Contender::BareReplicate),
     (Contender::Rtpengine, Contender::Uring),
     (Contender::Rtpengine, Contender::Xdp),
     (Contender::Gstreamer, Contender::Uring),

@@ -26,6 +26,7 @@ impl<'a> Run<'a> {
         shape: Shape,
         options: &Options,
     ) -> Self {
+        network.set_receiver(contender.receiver());
         let traffic = Traffic::bind(network, shape);
         let setup = Setup { shape, core: network.router_core, router: options.router.as_deref() };
         Self { network, shape, traffic, running: contender.start(&setup) }

@@ -26,8 +26,10 @@ pub struct Config {
     pub dscp: u8,
     /// The size of each socket's receive and send buffer, in bytes.
     pub socket_buffer: usize,
-    /// The name of an interface on which to transmit through AF_XDP. Worker `n` uses its queue `n`.
+    /// The name of an interface on which to transmit through XDP.
     pub xdp_interface: Option<String>,
+    /// How to transmit on that interface.
+    pub xdp_mode: XdpChoice,
     /// The CPUs to pin the workers to. Worker `n` runs on the `n`th of them.
     pub cpus: Vec<usize>,
     /// How long a leg with a floor channel may be silent before it is reported as vanished. This
@@ -48,6 +50,7 @@ impl Default for Config {
             dscp: 46,
             socket_buffer: 4 << 20,
             xdp_interface: None,
+            xdp_mode: XdpChoice::Auto,
             cpus: Vec::new(),
             leg_timeout: Some(Duration::from_secs(600)),
         }
@@ -89,6 +92,89 @@ pub enum IoChoice {
     Socket,
 }
 
+/// A way to hand finished Ethernet frames to an interface's driver.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum XdpMode {
+    /// AF_XDP, with the card reading the worker's own memory. Worker `n` uses queue `n`.
+    ZeroCopy,
+    /// An XDP program has the kernel clone one frame for a whole slice.
+    Replicate,
+    /// AF_XDP, with a socket buffer for each copy. Worker `n` uses queue `n`.
+    Copy,
+}
+
+impl XdpMode {
+    /// Returns the mode's name in settings and statistics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::ZeroCopy => "zero-copy",
+            Self::Replicate => "replicate",
+            Self::Copy => "copy",
+        }
+    }
+}
+
+/// The XDP mode that the settings ask for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum XdpChoice {
+    /// Use the first of the three modes below that works.
+    #[default]
+    Auto,
+    /// Use [`XdpMode::ZeroCopy`], and fail to start if it does not work.
+    ZeroCopy,
+    /// Use [`XdpMode::Replicate`], and fail to start if it does not work.
+    Replicate,
+    /// Use [`XdpMode::Copy`], and fail to start if it does not work.
+    Copy,
+}
+
+/// The XDP mode that is used.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct XdpSelection {
+    /// The mode.
+    pub mode: XdpMode,
+    /// Why this mode is used, and not a better one.
+    pub reason: String,
+}
+
+impl XdpChoice {
+    /// Calls `attempt` for each mode that this choice allows, best first, until one does not fail
+    /// with [`StartError::Xdp`].
+    pub(crate) fn select<T>(
+        self,
+        mut attempt: impl FnMut(XdpMode) -> Result<T, StartError>,
+    ) -> Result<(T, XdpSelection), StartError> {
+        let modes: &[XdpMode] = match self {
+            Self::Auto => &[XdpMode::ZeroCopy, XdpMode::Replicate, XdpMode::Copy],
+            Self::ZeroCopy => &[XdpMode::ZeroCopy],
+            Self::Replicate => &[XdpMode::Replicate],
+            Self::Copy => &[XdpMode::Copy],
+        };
+        let mut failures = Vec::new();
+        for &mode in modes {
+            match attempt(mode) {
+                Ok(started) => {
+                    let reason = match self {
+                        Self::Auto if failures.is_empty() => "it is the best mode".to_owned(),
+                        Self::Auto => failures.join("; "),
+                        _ => "it was asked for".to_owned(),
+                    };
+                    return Ok((started, XdpSelection { mode, reason }));
+                }
+                Err(StartError::Xdp(cause)) => {
+                    failures.push(format!("`{}` cannot work ({cause})", mode.label()));
+                }
+                Err(other) => return Err(other),
+            }
+        }
+        Err(StartError::Xdp(io::Error::other(failures.join("; "))))
+    }
+}
+
 /// Why a data plane did not start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -108,10 +194,51 @@ pub enum StartError {
     /// A back end could not be set up.
     #[error("the {} back end cannot start", .0.label())]
     Backend(Io, #[source] io::Error),
-    /// AF_XDP was asked for and could not be set up.
-    #[error("AF_XDP cannot start on `xdp_interface`")]
+    /// XDP was asked for and could not be set up.
+    #[error("XDP cannot start on `xdp_interface`")]
     Xdp(#[source] io::Error),
     /// A worker could not be pinned.
     #[error("a worker cannot be pinned to CPU {0}")]
     Cpu(usize, #[source] io::Error),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn select(choice: XdpChoice, working: &[XdpMode]) -> Result<(XdpMode, String), String> {
+        let attempt = |mode| {
+            if working.contains(&mode) {
+                Ok(())
+            } else {
+                Err(StartError::Xdp(io::Error::other("no")))
+            }
+        };
+        match choice.select(attempt) {
+            Ok(((), selection)) => Ok((selection.mode, selection.reason)),
+            Err(StartError::Xdp(cause)) => Err(cause.to_string()),
+            Err(other) => panic!("{other}"),
+        }
+    }
+
+    #[test]
+    fn only_auto_falls_back_and_it_says_why() {
+        use XdpMode::{Copy, Replicate, ZeroCopy};
+
+        let all = [ZeroCopy, Replicate, Copy];
+        assert_eq!(select(XdpChoice::Auto, &all), Ok((ZeroCopy, "it is the best mode".into())));
+        assert_eq!(
+            select(XdpChoice::Auto, &[Replicate, Copy]),
+            Ok((Replicate, "`zero-copy` cannot work (no)".into()))
+        );
+        assert_eq!(
+            select(XdpChoice::Auto, &[Copy]),
+            Ok((Copy, "`zero-copy` cannot work (no); `replicate` cannot work (no)".into()))
+        );
+        assert_eq!(select(XdpChoice::Copy, &all), Ok((Copy, "it was asked for".into())));
+        assert_eq!(
+            select(XdpChoice::Replicate, &[ZeroCopy, Copy]),
+            Err("`replicate` cannot work (no)".into())
+        );
+    }
 }

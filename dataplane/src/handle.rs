@@ -12,10 +12,10 @@ use crossbeam::channel::{self, Sender};
 use crate::applier::{Applier, run_stage};
 use crate::batch::CommandBatch;
 use crate::bearer::Downlink;
-use crate::config::{Config, Io, IoChoice, StartError};
+use crate::config::{Config, Io, IoChoice, StartError, XdpChoice, XdpSelection};
 use crate::engine::{LegActivity, LegPacket, WorkerCommand};
 use crate::ids::{LegId, WorkerId};
-use crate::io::{Clock, Multicast, Resolver, Sockets};
+use crate::io::{Clock, Multicast, Sockets, XdpLink};
 use crate::mailbox::{ControlMessage, Inbox, Mailbox, QueuedPacket};
 use crate::observer::Observer;
 use crate::packet::{Packet, Pool};
@@ -31,6 +31,7 @@ pub struct Dataplane {
     workers: WorkerPool,
     io: Io,
     io_reason: String,
+    xdp_selection: Option<XdpSelection>,
     /// Buffers for injected packets.
     pool: Pool,
     /// The counts of packets that were dropped outside the workers.
@@ -41,29 +42,26 @@ impl Dataplane {
     /// Opens the ports and starts the workers.
     pub fn start(config: &Config, observer: Arc<dyn Observer>) -> Result<Self, StartError> {
         let sockets = Arc::new(Sockets::bind(config)?);
-        let resolver = config.xdp_interface.as_deref().map(Resolver::start).transpose();
-        let resolver = resolver.map_err(StartError::Xdp)?.map(Arc::new);
-        let start = |io, why: &str| {
-            let workers =
-                WorkerPool::start(config, io, sockets.clone(), resolver.clone(), observer.clone());
-            workers.map(|workers| (workers, io, why.to_owned()))
+        let start = |xdp| WorkerPool::start_on_best_io(config, &sockets, xdp, &observer);
+        let ((workers, io, io_reason), xdp_selection) = match &config.xdp_interface {
+            None => (start(None)?, None),
+            Some(name) => {
+                XdpLink::check_interface(name).map_err(StartError::Xdp)?;
+                let (started, selection) = config.xdp_mode.select(|mode| {
+                    let link =
+                        XdpLink::open(name, mode, config.workers).map_err(StartError::Xdp)?;
+                    start(Some(link))
+                })?;
+                (started, Some(selection))
+            }
         };
-        let (workers, io, io_reason) = match config.io {
-            IoChoice::Uring => start(Io::Uring, "it was asked for"),
-            IoChoice::Socket => start(Io::Socket, "it was asked for"),
-            IoChoice::Auto => match start(Io::Uring, "io_uring works on this host") {
-                Err(StartError::Backend(_, why)) => {
-                    start(Io::Socket, &format!("io_uring is not available: {why}"))
-                }
-                other => other,
-            },
-        }?;
         let applier = Applier::start(workers.shared.clone());
         let dataplane = Self {
             applier: applier.map_err(|error| StartError::Backend(io, error))?,
             workers,
             io,
             io_reason,
+            xdp_selection,
             pool: Pool::new(),
             external_stats: Mutex::default(),
         };
@@ -76,9 +74,22 @@ impl Dataplane {
         self.io
     }
 
-    /// Whether the workers also transmit through AF_XDP.
+    /// Whether the workers also transmit through XDP.
     pub fn xdp(&self) -> bool {
-        self.workers.shared.resolver.is_some()
+        self.xdp_selection.is_some()
+    }
+
+    /// Returns the XDP mode in use, if there is one, and why it was chosen.
+    pub fn xdp_selection(&self) -> Option<&XdpSelection> {
+        self.xdp_selection.as_ref()
+    }
+
+    /// Finds the XDP mode that a start would use on an interface. It sends nothing and takes none
+    /// of the interface's queues, so a running router is not disturbed.
+    pub fn check_xdp(interface: &str, choice: XdpChoice) -> Result<XdpSelection, StartError> {
+        XdpLink::check_interface(interface).map_err(StartError::Xdp)?;
+        let check = |mode| XdpLink::check(interface, mode).map_err(StartError::Xdp);
+        choice.select(check).map(|((), selection)| selection)
     }
 
     /// Explains why this I/O back end was chosen.
@@ -221,11 +232,35 @@ struct WorkerPool {
 }
 
 impl WorkerPool {
+    /// Starts the workers on the back end that the settings ask for, or else on the best one that
+    /// works. Also returns that back end, and the reason for it.
+    fn start_on_best_io(
+        config: &Config,
+        sockets: &Arc<Sockets>,
+        xdp: Option<XdpLink>,
+        observer: &Arc<dyn Observer>,
+    ) -> Result<(Self, Io, String), StartError> {
+        let start = |io, why: &str| {
+            let workers = Self::start(config, io, sockets.clone(), xdp.clone(), observer.clone());
+            workers.map(|workers| (workers, io, why.to_owned()))
+        };
+        match config.io {
+            IoChoice::Uring => start(Io::Uring, "it was asked for"),
+            IoChoice::Socket => start(Io::Socket, "it was asked for"),
+            IoChoice::Auto => match start(Io::Uring, "io_uring works on this host") {
+                Err(StartError::Backend(_, why)) => {
+                    start(Io::Socket, &format!("io_uring is not available: {why}"))
+                }
+                other => other,
+            },
+        }
+    }
+
     fn start(
         config: &Config,
         io: Io,
         sockets: Arc<Sockets>,
-        resolver: Option<Arc<Resolver>>,
+        xdp: Option<XdpLink>,
         observer: Arc<dyn Observer>,
     ) -> Result<Self, StartError> {
         let failed = |error| StartError::Backend(io, error);
@@ -239,7 +274,7 @@ impl WorkerPool {
             observer,
             urgent_legs: Arc::default(),
             ssrc,
-            resolver,
+            xdp,
             cpus: config.cpus.clone(),
         });
         let mut workers = Self { shared, threads: Vec::new() };

@@ -46,7 +46,7 @@ mod worker;
 
 pub use batch::CommandBatch;
 pub use bearer::{BearerTransport, Downlink, FecConfig, SubchannelPorts, SubchannelRoute};
-pub use config::{Config, Io, IoChoice, StartError};
+pub use config::{Config, Io, IoChoice, StartError, XdpChoice, XdpMode, XdpSelection};
 pub use engine::{LegActivity, ReceiverReport};
 pub use floor::{Hears, Override, Participant, Policy, Role};
 pub use format::{Codec, Format, FormatLimits, Packing};

@@ -131,6 +131,9 @@ async fn serve(settings: Settings) -> Result<()> {
     let dataplane = Arc::new(Dataplane::start(&media, Arc::new(observer))?);
     let io = dataplane.io().label();
     tracing::info!("media goes through the {io} back end: {}", dataplane.io_reason());
+    if let Some(xdp) = dataplane.xdp_selection() {
+        tracing::info!("copies leave through XDP in mode `{}`: {}", xdp.mode.label(), xdp.reason);
+    }
 
     // Control loads the store, and the stored calls run again.
     let mut core = Control::with_classifier(

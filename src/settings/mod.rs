@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use mcx_control::Domain;
-use mcx_dataplane::IoChoice;
+use mcx_dataplane::{IoChoice, XdpChoice};
 use serde::Deserialize;
 
 pub(crate) use self::api::{Api, check_distinct};
@@ -55,6 +55,7 @@ pub(crate) struct Media {
     workers: Option<Within<1, 256>>,
     io: IoChoice,
     xdp_interface: Option<String>,
+    xdp_mode: XdpChoice,
     cpus: Vec<usize>,
     dscp: Option<Within<0, 63>>,
     socket_buffer: Option<Within<4096, { 1 << 30 }>>,
@@ -158,6 +159,10 @@ impl Settings {
             [0, media.workers.into()].contains(&media.cpus.len()),
             "`media.cpus`: give one CPU for each worker"
         );
+        ensure!(
+            media.xdp_interface.is_some() || media.xdp_mode == XdpChoice::Auto,
+            "`media.xdp_mode`: it needs `media.xdp_interface`"
+        );
         let quic = self.quic.listen().port();
         ensure!(
             media.port == 0 || !ports.contains(&quic.into()),
@@ -186,6 +191,7 @@ impl Settings {
         config.workers = media.workers.map_or(config.workers, |value| value.get() as u16);
         config.io = media.io;
         config.xdp_interface = media.xdp_interface.clone();
+        config.xdp_mode = media.xdp_mode;
         config.cpus = media.cpus.clone();
         config.dscp = media.dscp.map_or(config.dscp, |value| value.get() as u8);
         config.socket_buffer =

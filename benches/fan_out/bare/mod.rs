@@ -3,6 +3,7 @@
 //! Each loop runs in another process of this program, and calls the kernel directly.
 #![allow(unsafe_code)]
 
+mod replicate;
 mod xdp;
 
 use std::net::{SocketAddr, UdpSocket};
@@ -24,6 +25,7 @@ pub(crate) enum Loop {
     Sendmmsg,
     Uring,
     Xdp,
+    Replicate,
     TokioUring,
 }
 
@@ -51,6 +53,7 @@ pub(crate) fn run(kind: Loop, shape: Shape) -> ! {
         Loop::Sendmmsg => sendmmsg(&socket, shape),
         Loop::Uring => uring(&socket, shape),
         Loop::Xdp => xdp::run(&socket, shape),
+        Loop::Replicate => replicate::run(&socket, shape),
         Loop::TokioUring => tokio_uring(socket, shape),
     }
 }

@@ -28,7 +28,7 @@ struct Ring {
 }
 
 /// The Ethernet, IPv4 and UDP headers of a voice packet to one listener.
-fn headers(to: SocketAddr) -> Vec<u8> {
+pub(super) fn headers(to: SocketAddr) -> Vec<u8> {
     let IpAddr::V4(ip) = to.ip() else { unreachable!("the radios have IPv4 addresses") };
     let udp_length = 8 + rtp::voice(0, 0).len() as u16;
     let mut frame = [

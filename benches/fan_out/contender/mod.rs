@@ -12,17 +12,23 @@ use std::time::Duration;
 
 pub(crate) use self::router::user;
 use crate::bare;
-use crate::network::ROUTER_IP;
+use crate::network::{ROUTER_IP, Receiver};
 use crate::shape::Shape;
 use crate::support::{BackEnd, Process, Router, wait_for_udp_port, wait_until};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Contender {
+    /// Replication in the kernel, with an XDP program as the receiver.
+    Replicate,
+    /// The same, with nftables as the receiver.
+    ReplicateNftables,
+    /// AF_XDP in copy mode.
     Xdp,
     Uring,
     Socket,
     Rtpengine,
     Gstreamer,
+    BareReplicate,
     BareXdp,
     BareUring,
     BareSendmmsg,
@@ -77,15 +83,31 @@ fn start_bare(setup: &Setup, kind: &str) -> Running {
 
 impl Contender {
     pub(crate) fn is_this_router(self) -> bool {
-        [Self::Xdp, Self::Uring, Self::Socket].contains(&self)
+        use Contender::{Replicate, ReplicateNftables, Socket, Uring, Xdp};
+        [Replicate, ReplicateNftables, Xdp, Uring, Socket].contains(&self)
+    }
+
+    /// Returns what counts the contender's packets. XDP frames are cheapest to discard in an XDP
+    /// program, and socket buffers in nftables.
+    pub(crate) fn receiver(self) -> Receiver {
+        match self {
+            Self::Replicate | Self::BareReplicate => Receiver::XdpProgram,
+            Self::ReplicateNftables => Receiver::NftablesAfterGro,
+            _ => Receiver::Nftables,
+        }
     }
 
     pub(crate) fn start(self, setup: &Setup) -> Running {
         match self {
-            Self::Xdp => router::start(setup, BackEnd::Uring, true),
-            Self::Uring => router::start(setup, BackEnd::Uring, false),
-            Self::Socket => router::start(setup, BackEnd::Socket, false),
+            Self::Replicate | Self::ReplicateNftables => {
+                router::start(setup, BackEnd::Uring, Some("replicate"))
+            }
+            // The veth cannot send XDP frames to this receiver, so `auto` picks copy mode.
+            Self::Xdp => router::start(setup, BackEnd::Uring, Some("auto")),
+            Self::Uring => router::start(setup, BackEnd::Uring, None),
+            Self::Socket => router::start(setup, BackEnd::Socket, None),
             Self::Trunk => router::start_with_partner(setup),
+            Self::BareReplicate => start_bare(setup, "replicate"),
             Self::BareXdp => start_bare(setup, "xdp"),
             Self::BareUring => start_bare(setup, "uring"),
             Self::BareSendmmsg => start_bare(setup, "sendmmsg"),
@@ -99,6 +121,9 @@ impl Contender {
 impl fmt::Display for Contender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Replicate => "`replicate`",
+            Self::ReplicateNftables => "`replicate`, to nftables",
+            Self::BareReplicate => "bare replication",
             Self::Xdp => "AF_XDP",
             Self::BareXdp => "bare AF_XDP",
             Self::BareUring => "bare io_uring",

@@ -18,10 +18,14 @@ fn launch(setup: &Setup, io: BackEnd, domain: &str) -> Launch {
     }
 }
 
-pub(super) fn start(setup: &Setup, io: BackEnd, xdp: bool) -> Running {
+pub(super) fn start(setup: &Setup, io: BackEnd, xdp_mode: Option<&str>) -> Running {
     let mut launch = launch(setup, io, "b.example").through(setup.wrapper());
-    if xdp {
+    if let Some(mode) = xdp_mode {
         launch = launch.set("media.xdp_interface", INTERFACE);
+        // The default is left out, so that builds from before this setting can be measured too.
+        if mode != "auto" {
+            launch = launch.set("media.xdp_mode", mode);
+        }
     }
     let router = launch.start();
     Running {

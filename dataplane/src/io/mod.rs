@@ -26,7 +26,7 @@ pub(crate) use self::multicast::Multicast;
 pub(crate) use self::neighbours::NeighbourGuard;
 pub(crate) use self::send_queue::SendQueue;
 pub(crate) use self::sockets::Sockets;
-pub(crate) use self::xdp::{Resolver, Xdp};
+pub(crate) use self::xdp::{Xdp, XdpLink};
 use crate::config::Io;
 use crate::ids::WorkerId;
 use crate::packet::{Packet, Pool};

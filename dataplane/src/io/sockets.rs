@@ -27,7 +27,7 @@ const MAX_PORT_ATTEMPTS: usize = 32;
 
 /// The longest payload that never needs fragmenting. Linux never takes a path's MTU to be less than
 /// 552, and the headers need 28 of that.
-const MAX_UNFRAGMENTED_LEN: usize = 524;
+pub(super) const MAX_UNFRAGMENTED_LEN: usize = 524;
 
 /// The sockets of all workers.
 pub(crate) struct Sockets {

@@ -1,4 +1,4 @@
-//! The [`Output`] of a real worker. It sends each copy by AF_XDP, by the I/O back end, or to a
+//! The [`Output`] of a real worker. It sends each copy by XDP, by the I/O back end, or to a
 //! session.
 //!
 //! UDP copies are queued until the engine flushes or a slice is full, so that they share a system
@@ -31,11 +31,11 @@ pub(super) struct Egress {
     /// The completion token of the commands that are being executed. Any command that they cause to
     /// be sent to another worker carries a clone, so the caller waits for that one too.
     pub(super) completion: Option<CompletionToken>,
-    /// The copies that AF_XDP could not send, and that go through the back end instead.
+    /// The copies that XDP could not send, and that go through the back end instead.
     socket_fallback: Vec<Destination>,
     /// The copies that wait for the back end.
     queue: SendQueue,
-    /// Whether AF_XDP has been given copies since it was last flushed.
+    /// Whether XDP has been given copies since it was last flushed.
     has_xdp_frames: bool,
     neighbours: NeighbourGuard,
     /// What is being sent. The engine sets it before every send that may reach a session.
@@ -73,7 +73,7 @@ impl Egress {
         }
     }
 
-    /// Queues the UDP copies for AF_XDP, and those that it cannot send for the back end.
+    /// Queues the UDP copies for XDP, and those that it cannot send for the back end.
     fn send_by_xdp(&mut self, payload: &[u8], to: [&[Destination]; 2], stats: &mut Stats) {
         // Frames leave first, so they would overtake the copies that wait for the back end.
         let mut paths = to[0].iter().chain(to[1]).filter_map(Destination::path);
@@ -158,7 +158,7 @@ impl Output for Egress {
     }
 
     fn send_segmented(&mut self, packets: &[&[u8]], to: [&[Destination]; 2], stats: &mut Stats) {
-        // With AF_XDP, a separate frame costs no more than a segment does.
+        // With XDP, a separate frame costs no more than a segment does.
         if self.xdp.is_some() {
             for packet in packets {
                 self.send(packet, to, stats);

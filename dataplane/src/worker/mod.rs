@@ -18,7 +18,7 @@ use crate::config::{Io, StartError};
 use crate::destination::SLICE_SIZE;
 use crate::engine::{Datagram, Engine};
 use crate::ids::WorkerId;
-use crate::io::{Clock, Received, Resolver, Sockets, Xdp};
+use crate::io::{Clock, Received, Sockets, Xdp, XdpLink};
 use crate::mailbox::{ControlMessage, Inbox, Mailbox, QueuedPacket};
 use crate::observer::Observer;
 use crate::packet::Pool;
@@ -46,8 +46,8 @@ pub(crate) struct WorkerShared {
     pub(crate) urgent_legs: Arc<UrgentLegs>,
     /// The sender SSRC of the router's floor messages.
     pub(crate) ssrc: Ssrc,
-    /// The route resolver, which exists if the workers transmit through AF_XDP.
-    pub(crate) resolver: Option<Arc<Resolver>>,
+    /// The interface on which the workers transmit through XDP, if any.
+    pub(crate) xdp: Option<XdpLink>,
     /// The CPU that each worker is pinned to, indexed by its ID.
     pub(crate) cpus: Vec<usize>,
 }
@@ -83,7 +83,7 @@ impl Worker {
         let sockets = &shared.sockets;
         let backend = crate::io::open(io, id, sockets.clone(), wake_fd, Pool::new());
         let backend = backend.map_err(|error| StartError::Backend(io, error))?;
-        let xdp = shared.resolver.clone().map(|resolver| Xdp::open(id, resolver, sockets.clone()));
+        let xdp = shared.xdp.clone().map(|link| Xdp::open(id, link, sockets.clone()));
         let xdp = xdp.transpose().map_err(StartError::Xdp)?.flatten();
         Ok(Self {
             id,

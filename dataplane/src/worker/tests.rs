@@ -128,7 +128,7 @@ fn lone_worker(io: Io) -> Option<Worker> {
         observer: Arc::new(Sessions::default()),
         urgent_legs: Arc::default(),
         ssrc: Ssrc(0),
-        resolver: None,
+        xdp: None,
         cpus: vec![],
     });
     match Worker::new(WorkerId(0), io, shared, inbox) {

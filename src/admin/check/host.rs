@@ -4,7 +4,9 @@
 use std::io;
 use std::sync::Arc;
 
-use mcx_dataplane::{Config, Dataplane, Event, IoChoice, LegId, Observer, WorkerId};
+use mcx_dataplane::{
+    Config, Dataplane, Event, IoChoice, LegId, Observer, StartError, WorkerId, XdpMode,
+};
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
 use socket2::{Domain, Socket, Type};
@@ -16,9 +18,9 @@ pub(super) struct Host {
     /// Why the `uring` back end does not start, if it does not.
     pub(super) io_uring: Result<(), String>,
     /// Whether an AF_XDP socket can be opened.
-    pub(super) xdp: io::Result<()>,
-    /// False if `media.xdp_interface` names an interface that does not exist.
-    pub(super) has_interface: bool,
+    pub(super) af_xdp: io::Result<()>,
+    /// The mode that `media.xdp_interface` would get and the reason for it, or why it gets none.
+    pub(super) xdp_mode: Option<Result<(XdpMode, String), String>>,
     /// How many bytes of `media.socket_buffer` a socket is given.
     pub(super) socket_buffer: io::Result<u64>,
     /// The limit on locked memory in bytes, or `None` if there is no limit.
@@ -45,7 +47,11 @@ fn try_io_uring() -> Result<(), String> {
     let mut config = Config::default();
     config.io = IoChoice::Uring;
     let started = Dataplane::start(&config, Arc::new(NullObserver));
-    started.map(drop).map_err(|error| anyhow::Error::new(error).root_cause().to_string())
+    started.map(drop).map_err(first_cause)
+}
+
+fn first_cause(error: StartError) -> String {
+    anyhow::Error::new(error).root_cause().to_string()
 }
 
 /// Requests send and receive buffers of `wanted` bytes as a worker does, overriding the system's
@@ -68,11 +74,14 @@ impl Host {
     pub(super) fn probe(media: &Config) -> Self {
         let may_lock =
             capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
-        let exists = |name: &str| nix::net::if_::if_nametoindex(name).is_ok();
+        let check_xdp = |interface: &str| match Dataplane::check_xdp(interface, media.xdp_mode) {
+            Ok(selection) => Ok((selection.mode, selection.reason)),
+            Err(error) => Err(first_cause(error)),
+        };
         Self {
             io_uring: try_io_uring(),
-            xdp: Socket::new(Domain::from(AF_XDP), Type::RAW, None).map(drop),
-            has_interface: media.xdp_interface.as_deref().is_none_or(exists),
+            af_xdp: Socket::new(Domain::from(AF_XDP), Type::RAW, None).map(drop),
+            xdp_mode: media.xdp_interface.as_deref().map(check_xdp),
             socket_buffer: granted_buffer(media.socket_buffer),
             locked_memory: getrlimit(Resource::Memlock).current.filter(|_| !may_lock),
             descriptors: getrlimit(Resource::Nofile).current,

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 
 use indicatif::HumanBytes;
-use mcx_dataplane::{Config, IoChoice};
+use mcx_dataplane::{Config, IoChoice, XdpChoice, XdpMode};
 
 use super::host::Host;
 
@@ -11,7 +11,7 @@ use super::host::Host;
 const XDP_MEMORY: u64 = 2 << 20;
 /// The memory for a worker's io_uring rings, which some kernels count as locked.
 const RING_MEMORY: u64 = 256 << 10;
-/// The file descriptors for the store, the recorder, QUIC and the runtime.
+/// The file descriptors for the store, the recorder, QUIC, the runtime and the XDP programs.
 const BASE_DESCRIPTORS: u64 = 64;
 /// A worker's file descriptors: two ports for each IP version, a ring, a wake-up descriptor,
 /// multicast and AF_XDP.
@@ -48,10 +48,11 @@ pub(super) struct Finding {
     pub(super) remedy: Vec<String>,
 }
 
-pub(super) fn assess(host: &Host, media: &Config, connections: u64) -> [Finding; 5] {
+pub(super) fn assess(host: &Host, media: &Config, connections: u64) -> [Finding; 6] {
     [
         io_uring(host, media),
-        xdp(host, media),
+        af_xdp(host, media),
+        xdp_mode(host, media),
         socket_buffers(host, media),
         locked_memory(host, media),
         descriptors(host, media, connections),
@@ -76,31 +77,51 @@ fn io_uring(host: &Host, media: &Config) -> Finding {
     Finding { subject: "io_uring", grade, state, remedy }
 }
 
-fn xdp(host: &Host, media: &Config) -> Finding {
-    let grade_if_absent =
-        if media.xdp_interface.is_some() { Grade::Missing } else { Grade::Unused };
-    let (grade, state, remedy) = match (&host.xdp, &media.xdp_interface) {
-        (_, Some(name)) if !host.has_interface => (
-            grade_if_absent,
-            format!("there is no interface {name:?}"),
-            "Set `media.xdp_interface` to one that `ip link` lists.",
-        ),
-        (Ok(()), Some(_)) => (Grade::Ok, "a socket opens".into(), ""),
-        (Ok(()), None) => {
-            (Grade::Ok, "a socket opens; `media.xdp_interface` would use it".into(), "")
-        }
-        (Err(error), _) if error.kind() == ErrorKind::PermissionDenied => (
+fn af_xdp(host: &Host, media: &Config) -> Finding {
+    let is_wanted = media.xdp_interface.is_some() && media.xdp_mode != XdpChoice::Replicate;
+    let is_missing = is_wanted && matches!(host.xdp_mode, Some(Err(_)));
+    let grade_if_absent = if is_missing { Grade::Missing } else { Grade::Unused };
+    let (grade, state, remedy) = match &host.af_xdp {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => (
             grade_if_absent,
             "this user may not open a socket".into(),
-            "Give the router CAP_NET_RAW: `AmbientCapabilities=` in its unit, or `setcap`.",
+            "Give the router CAP_NET_RAW, as the unit's drop-in af-xdp.conf does.",
         ),
-        (Err(error), _) => (
+        Err(error) => (
             grade_if_absent,
             format!("no socket opens: {error}"),
             "It needs CONFIG_XDP_SOCKETS, and AF_XDP in a unit's `RestrictAddressFamilies=`.",
         ),
+        Ok(()) if is_missing => {
+            (Grade::Missing, "a socket opens, but not on that interface".into(), "See below.")
+        }
+        Ok(()) => (Grade::Ok, "a socket opens".into(), ""),
     };
     Finding { subject: "AF_XDP", grade, state, remedy: vec![remedy.into()] }
+}
+
+fn xdp_mode(host: &Host, media: &Config) -> Finding {
+    let grant = "The unit's drop-ins replicate.conf and af-xdp.conf grant what each mode needs.";
+    let (grade, state, causes) = match &host.xdp_mode {
+        None => (Grade::Unused, "`media.xdp_interface` is not set".into(), None),
+        // Copy mode costs about twice as much as the others.
+        Some(Ok((XdpMode::Copy, reason))) if media.xdp_mode == XdpChoice::Auto => {
+            (Grade::Limited, "`copy`, the slowest".into(), Some(reason))
+        }
+        Some(Ok((mode, reason))) => (Grade::Ok, format!("`{}`: {reason}", mode.label()), None),
+        Some(Err(cause)) => {
+            let interface = media.xdp_interface.as_deref().unwrap_or_default();
+            (Grade::Missing, format!("none that is asked for works on {interface:?}"), Some(cause))
+        }
+    };
+    let mut remedy = Vec::new();
+    if let Some(causes) = causes {
+        remedy.extend(causes.split("; ").map(String::from));
+        if causes.contains("CAP_") {
+            remedy.push(grant.into());
+        }
+    }
+    Finding { subject: "XDP mode", grade, state, remedy }
 }
 
 fn socket_buffers(host: &Host, media: &Config) -> Finding {
@@ -120,7 +141,11 @@ fn socket_buffers(host: &Host, media: &Config) -> Finding {
 
 fn locked_memory(host: &Host, media: &Config) -> Finding {
     let for_workers = |used: bool, bytes| u64::from(used) * u64::from(media.workers) * bytes;
-    let frames = for_workers(media.xdp_interface.is_some(), XDP_MEMORY);
+    let uses_af_xdp = match host.xdp_mode {
+        None | Some(Ok((XdpMode::Replicate, _))) => false,
+        Some(_) => media.xdp_mode != XdpChoice::Replicate,
+    };
+    let frames = for_workers(uses_af_xdp, XDP_MEMORY);
     let wanted = frames + for_workers(media.io != IoChoice::Socket, RING_MEMORY);
     let (grade, state) = match host.locked_memory {
         None => (Grade::Ok, "no limit".into()),
@@ -154,23 +179,28 @@ mod tests {
 
     #[test]
     fn what_a_container_lacks_is_graded_by_what_the_settings_need() {
-        let container = Host {
+        let mut container = Host {
             io_uring: Err("forbidden".into()),
-            xdp: Err(ErrorKind::PermissionDenied.into()),
-            has_interface: true,
+            af_xdp: Err(ErrorKind::PermissionDenied.into()),
+            xdp_mode: None,
             socket_buffer: Ok(212_992),
             locked_memory: Some(64 << 10),
             descriptors: Some(1024),
         };
-        let grades = |media: &Config| assess(&container, media, 900).map(|finding| finding.grade);
+        let grades = |host: &Host, media: &Config| assess(host, media, 900).map(|one| one.grade);
+        let ok = Grade::Ok;
         let mut media = Config::default();
-        assert_eq!(grades(&media), [Limited, Unused, Limited, Limited, Grade::Ok]);
+        assert_eq!(grades(&container, &media), [Limited, Unused, Unused, Limited, Limited, ok]);
         media.io = IoChoice::Socket;
         media.socket_buffer = 65_536;
-        assert_eq!(grades(&media), [Unused, Unused, Grade::Ok, Grade::Ok, Grade::Ok]);
+        assert_eq!(grades(&container, &media), [Unused, Unused, Unused, ok, ok, ok]);
         media.io = IoChoice::Uring;
         media.workers = 8;
         media.xdp_interface = Some("eth1".into());
-        assert_eq!(grades(&media), [Missing, Missing, Grade::Ok, Missing, Limited]);
+        container.xdp_mode = Some(Err("the process lacks CAP_NET_RAW".into()));
+        assert_eq!(grades(&container, &media), [Missing, Missing, Missing, ok, Missing, Limited]);
+        // Replication needs neither AF_XDP nor its locked memory.
+        container.xdp_mode = Some(Ok((XdpMode::Replicate, String::new())));
+        assert_eq!(grades(&container, &media), [Missing, Unused, ok, ok, Limited, Limited]);
     }
 }

@@ -84,7 +84,7 @@ impl Snapshot {
             &[
                 ("packets_received", "Datagrams read", stats.received),
                 ("packets_sent", "Copies sent", stats.sent),
-                ("packets_xdp", "Copies sent through AF_XDP", stats.xdp),
+                ("packets_xdp", "Copies sent through XDP", stats.xdp),
                 (
                     "packets_forwarded",
                     "Media packets that went to all their listeners",

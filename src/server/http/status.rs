@@ -24,8 +24,12 @@ struct Stats {
     io: &'static str,
     /// Why that back end is used.
     io_reason: String,
-    /// Whether packets leave through AF_XDP.
+    /// Whether packets leave through XDP.
     xdp: bool,
+    /// The XDP mode in use: `zero-copy`, `replicate` or `copy`. It is null without XDP.
+    xdp_mode: Option<&'static str>,
+    /// Why that mode is used.
+    xdp_reason: Option<String>,
     /// The number of live calls.
     calls: u64,
     /// The number of live legs.
@@ -56,7 +60,7 @@ struct Packets {
     multicast: u64,
     /// Unicast copies of media that listeners on bearers did not need.
     saved: u64,
-    /// Copies that were sent through AF_XDP.
+    /// Copies that were sent through XDP, in any mode.
     xdp: u64,
 }
 
@@ -77,6 +81,8 @@ async fn stats(monitor: Arc<Monitor>, _: Input) -> HttpResult {
         io: dataplane.io().label(),
         io_reason: dataplane.io_reason().into(),
         xdp: dataplane.xdp(),
+        xdp_mode: dataplane.xdp_selection().map(|selection| selection.mode.label()),
+        xdp_reason: dataplane.xdp_selection().map(|selection| selection.reason.clone()),
         calls: stats.calls,
         legs: stats.legs,
         worker_cpu_s: stats.workers.iter().map(|worker| worker.cpu.as_secs_f64()).collect(),

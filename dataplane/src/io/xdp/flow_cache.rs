@@ -16,13 +16,17 @@ const MIN_SWEEP_SIZE: usize = 4096;
 /// The least time between sweeps. It must be far longer than a round of all listeners takes, or
 /// flows that are in use would be evicted.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
+/// How often the route of a flow with large packets is looked up again. The kernel learns a path's
+/// MTU from ICMP and later forgets it, and announces neither.
+const MTU_CHECK_INTERVAL: Duration = Duration::from_millis(400);
 
 struct Entry<K, W> {
     key: K,
-    /// The flow's route. This is `None` while a query is pending, and if AF_XDP cannot serve the
-    /// flow.
+    /// The flow's route. This is `None` while a query is pending, and if XDP cannot serve the flow.
     route: Option<W>,
     generation: u32,
+    /// When the route was last requested for the sake of its MTU.
+    mtu_checked: Time,
     /// The index of the entry that is likely to be used next. The guess is checked against the key.
     successor: u32,
     /// Whether the flow has been used since the last sweep.
@@ -54,10 +58,14 @@ impl<K: Clone + Eq + Hash, W> FlowCache<K, W> {
 
     /// Returns a flow's route if it is cached for this generation. Otherwise calls `ask`, which is
     /// to request the route for later copies and return whether the request was queued.
+    ///
+    /// `large_packet_at` is the current time if the packet could exceed the path's MTU. The route is
+    /// then requested again now and then, and stays in use meanwhile.
     pub(super) fn get(
         &mut self,
         key: &K,
         generation: u32,
+        large_packet_at: Option<Time>,
         ask: impl FnOnce() -> bool,
     ) -> Option<&W> {
         let Some(index) = self.find(key) else {
@@ -73,6 +81,12 @@ impl<K: Clone + Eq + Hash, W> FlowCache<K, W> {
             if ask() {
                 entry.generation = generation;
             }
+        } else if let Some(now) = large_packet_at
+            && entry.route.is_some()
+            && now.since(entry.mtu_checked) >= MTU_CHECK_INTERVAL
+            && ask()
+        {
+            entry.mtu_checked = now;
         }
         entry.route.as_ref()
     }
@@ -103,6 +117,7 @@ impl<K: Clone + Eq + Hash, W> FlowCache<K, W> {
             key: key.clone(),
             route: None,
             generation,
+            mtu_checked: Time::default(),
             successor,
             used: true,
         });
@@ -127,8 +142,9 @@ mod tests {
     /// requested.
     fn use_flow(flow_cache: &mut FlowCache<u32, u32>, key: u32, generation: u32) -> bool {
         let mut asked = false;
-        let route =
-            flow_cache.get(&key, generation, || !std::mem::replace(&mut asked, true)).copied();
+        let route = flow_cache
+            .get(&key, generation, None, || !std::mem::replace(&mut asked, true))
+            .copied();
         assert_eq!(route, (!asked).then_some(key));
         flow_cache.store(&key, generation, Some(key));
         asked
@@ -147,6 +163,26 @@ mod tests {
                 FLOWS as usize
             );
         }
+    }
+
+    #[test]
+    fn only_large_packets_have_their_route_requested_again_and_it_stays_in_use() {
+        let mut flow_cache = FlowCache::new(Time::default);
+        use_flow(&mut flow_cache, 7, 0);
+        let mut requests_in_two_seconds = |is_large: bool| {
+            let mut requests = 0;
+            for packet in 1..=100 {
+                let now = Time::default() + Duration::from_millis(20) * packet;
+                let ask = || {
+                    requests += 1;
+                    true
+                };
+                assert_eq!(flow_cache.get(&7, 0, is_large.then_some(now), ask), Some(&7));
+            }
+            requests
+        };
+        assert_eq!(requests_in_two_seconds(false), 0);
+        assert_eq!(requests_in_two_seconds(true), 5);
     }
 
     #[test]

@@ -1,9 +1,12 @@
-//! The Ethernet, IP and UDP headers of AF_XDP frames. They are prepared once for each destination,
+//! The Ethernet, IP and UDP headers of XDP frames. They are prepared once for each destination,
 //! and completed for each packet.
 
 use std::net::{IpAddr, SocketAddr};
 
 pub(super) type Mac = [u8; 6];
+
+/// The length of the longest frame. A longer packet goes by socket.
+pub(super) const MAX_FRAME_LEN: usize = 2048;
 
 const ETHERNET: usize = 14;
 const IPV4: usize = 20;

@@ -1,14 +1,18 @@
-//! Transmission through AF_XDP. It bypasses the kernel's UDP path, which is most of the cost of a
-//! copy.
+//! Transmission through XDP. It bypasses the kernel's UDP path, which is most of the cost of a
+//! copy. The worker writes whole Ethernet frames, and either an AF_XDP socket or replication in the
+//! kernel takes them to the driver.
 //!
-//! It also bypasses the host's firewall and queueing rules. A copy that AF_XDP cannot serve goes by
+//! It also bypasses the host's firewall and queueing rules. A copy that XDP cannot serve goes by
 //! socket instead: one for another interface, for an unresolved neighbour, or over the MTU.
 
 mod flow_cache;
 mod frame;
+mod mode;
 mod netlink;
+mod replicate;
 mod resolver;
 mod socket;
+mod transmitter;
 
 use std::io;
 use std::net::SocketAddr;
@@ -17,10 +21,11 @@ use std::sync::Arc;
 use crossbeam::channel::{self, Receiver, Sender};
 
 use self::flow_cache::FlowCache;
+pub(crate) use self::mode::XdpLink;
 pub(super) use self::netlink::Netlink;
-pub(crate) use self::resolver::Resolver;
-use self::resolver::{FlowRoute, RouteQuery, RouteReply};
-use self::socket::{FRAME_SIZE, XdpSocket};
+use self::resolver::{FlowRoute, Resolver, RouteQuery, RouteReply};
+use self::transmitter::{Payload, Transmitter};
+use super::sockets::MAX_UNFRAGMENTED_LEN;
 use super::{Clock, Sockets};
 use crate::bearer::{BearerTransport, Downlink};
 use crate::destination::{Destination, Path};
@@ -33,9 +38,9 @@ enum FlowKey {
     Multicast(Downlink, u16),
 }
 
-/// Transmits on one worker's queue of the interface.
+/// Transmits one worker's frames on the interface.
 pub(crate) struct Xdp {
-    socket: XdpSocket,
+    transmitter: Transmitter,
     resolver: Arc<Resolver>,
     sockets: Arc<Sockets>,
     unicast: FlowCache<Path, FlowRoute>,
@@ -45,34 +50,14 @@ pub(crate) struct Xdp {
     replies: Receiver<RouteReply>,
 }
 
-/// Queues one copy. Returns false if the copy must go by socket.
-fn push(
-    socket: &mut XdpSocket,
-    route: &FlowRoute,
-    payload: &[u8],
-    sum: u32,
-    stats: &mut Stats,
-) -> bool {
-    let len = route.template.frame_len(payload.len());
-    let fits = len <= FRAME_SIZE && route.template.packet_len(payload.len()) <= route.mtu.into();
-    if !fits {
-        return false;
-    }
-    let Some(next_hop) = route.hop.mac() else { return false };
-    socket.push(len, |frame| route.template.write(frame, next_hop, payload, sum), stats);
-    true
-}
-
 impl Xdp {
-    /// Returns `None` if the interface has no queue for this worker.
+    /// Returns `None` if the mode needs a queue of the interface, and there is none for this worker.
     pub(crate) fn open(
         worker: WorkerId,
-        resolver: Arc<Resolver>,
+        link: XdpLink,
         sockets: Arc<Sockets>,
     ) -> io::Result<Option<Self>> {
-        let Some(socket) =
-            XdpSocket::open(resolver.interface, worker.0.into(), sockets.buffer_size)?
-        else {
+        let Some(transmitter) = Transmitter::open(worker, &link, &sockets)? else {
             tracing::warn!(
                 "`xdp_interface` has no queue {0}, so worker {0} sends by socket; \
                  add queues with `ethtool -L`",
@@ -80,12 +65,10 @@ impl Xdp {
             );
             return Ok(None);
         };
-        let mode = if socket.zero_copy { "zero-copy" } else { "copy" };
-        tracing::info!("worker {} transmits through AF_XDP, in {mode} mode", worker.0);
         let (reply_sender, replies) = channel::unbounded();
         Ok(Some(Self {
-            socket,
-            resolver,
+            transmitter,
+            resolver: link.resolver,
             sockets,
             unicast: FlowCache::new(Clock::now),
             multicast: FlowCache::new(Clock::now),
@@ -107,8 +90,8 @@ impl Xdp {
         self.resolver.generation()
     }
 
-    /// Queues `payload` for the UDP destinations, and adds to `fallback` those that must go by
-    /// socket.
+    /// Queues a copy of `payload` for each UDP destination, and adds to `fallback` those that must
+    /// go by socket.
     pub(crate) fn send(
         &mut self,
         payload: &[u8],
@@ -117,7 +100,9 @@ impl Xdp {
         stats: &mut Stats,
     ) {
         let generation = self.generation();
-        let sum = frame::sum(payload);
+        let large_packet_at = (payload.len() > MAX_UNFRAGMENTED_LEN).then(Clock::now);
+        let is_usable = self.transmitter.is_usable();
+        let payload = Payload::new(payload);
         let mut asked = false;
         for path in to.into_iter().flatten().filter_map(Destination::path) {
             let ask = || {
@@ -133,8 +118,9 @@ impl Xdp {
                     reply_to: self.reply_sender.clone(),
                 })
             };
-            let route = self.unicast.get(path, generation, ask);
-            if !route.is_some_and(|route| push(&mut self.socket, route, payload, sum, stats)) {
+            let route = self.unicast.get(path, generation, large_packet_at, ask);
+            let push = |route| self.transmitter.push(route, Some(path), payload, stats);
+            if !(is_usable && route.is_some_and(push)) {
                 fallback.push(Destination::Udp(*path));
             }
         }
@@ -145,7 +131,7 @@ impl Xdp {
 
     /// Sends the queued frames.
     pub(crate) fn flush(&mut self, stats: &mut Stats) {
-        self.socket.flush(stats);
+        self.transmitter.flush(stats);
     }
 
     /// Sends `payload` to a multicast group. Returns false if it must go by socket.
@@ -177,18 +163,17 @@ impl Xdp {
             self.resolver.wake();
             asked
         };
-        let send =
-            |route: &FlowRoute| push(&mut self.socket, route, payload, frame::sum(payload), stats);
-        let sent = self.multicast.get(&(downlink.clone(), port), generation, ask).is_some_and(send);
-        self.socket.flush(stats);
-        sent
+        let route = self.multicast.get(&(downlink.clone(), port), generation, None, ask);
+        let is_usable = self.transmitter.is_usable();
+        let push = |route| self.transmitter.push(route, None, Payload::new(payload), stats);
+        let is_queued = is_usable && route.is_some_and(push);
+        self.transmitter.flush(stats);
+        // The interface may have refused this very frame.
+        is_queued && self.transmitter.is_usable()
     }
 
     /// Retries the frames that the device had no room for. Returns true if some are still waiting.
     pub(crate) fn resume(&mut self, stats: &mut Stats) -> bool {
-        if self.socket.is_backed_up() {
-            self.socket.flush(stats);
-        }
-        self.socket.is_backed_up() && self.socket.can_send()
+        self.transmitter.resume(stats)
     }
 }

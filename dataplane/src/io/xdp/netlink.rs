@@ -1,5 +1,5 @@
 //! A minimal rtnetlink client. It looks up interfaces, routes and neighbours, and receives
-//! notifications of changes to them.
+//! notifications of changes to them. It also asks generic netlink for an interface's XDP features.
 
 use std::io;
 use std::net::IpAddr;
@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 
 use foldhash::HashSet;
 use rustix::net::netlink::SocketAddrNetlink;
-use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+use rustix::net::{AddressFamily, Protocol, RecvFlags, SendFlags, SocketFlags, SocketType};
 
 use super::frame::Mac;
 
@@ -26,12 +26,27 @@ const RTA_ENCAP: u16 = 22;
 /// both IP versions.
 const GROUPS: u32 = 0x1 | 0x4 | 0x10 | 0x40 | 0x80 | 0x100 | 0x400 | 1 << 18;
 
+/// The commands, attributes and feature bits of the generic netlink family `netdev`.
+const NETDEV_CMD_DEV_GET: u8 = 1;
+const NETDEV_A_DEV_IFINDEX: u16 = 1;
+const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_XDP_ACT_NDO_XMIT: u64 = 1 << 2;
+const NETDEV_XDP_ACT_XSK_ZEROCOPY: u64 = 1 << 3;
+
 pub(super) struct NetworkInterface {
     pub(super) index: u32,
     /// The hardware address, if this is an Ethernet interface.
     pub(super) mac: Option<Mac>,
     pub(super) mtu: u32,
     pub(super) running: bool,
+}
+
+/// What an interface's driver can do at present.
+#[derive(Clone, Copy)]
+pub(super) struct XdpFeatures {
+    /// Whether it sends frames that an XDP program has redirected to it.
+    pub(super) transmit: bool,
+    pub(super) zero_copy: bool,
 }
 
 pub(super) struct Route {
@@ -127,16 +142,48 @@ impl Neighbour {
     }
 }
 
+impl XdpFeatures {
+    /// Returns `None` if the kernel does not say, as before Linux 6.3.
+    pub(super) fn of(interface: u32) -> Option<Self> {
+        let mut netlink = Netlink::bind(Some(rustix::net::netlink::GENERIC), 0).ok()?;
+        // A generic netlink header is a command, a version and two reserved octets.
+        let header = |command: u8| [command, 1, 0, 0];
+        let family = netlink.request(
+            libc::GENL_ID_CTRL as u16,
+            &header(libc::CTRL_CMD_GETFAMILY as u8),
+            &[(libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0")],
+        )?;
+        let family = attribute(family.get(4..)?, libc::CTRL_ATTR_FAMILY_ID as u16)?;
+        let family = u16::from_ne_bytes(*family.first_chunk()?);
+        let device = netlink.request(
+            family,
+            &header(NETDEV_CMD_DEV_GET),
+            &[(NETDEV_A_DEV_IFINDEX, &interface.to_ne_bytes())],
+        )?;
+        let bits = attribute(device.get(4..)?, NETDEV_A_DEV_XDP_FEATURES)?;
+        let bits = u64::from_ne_bytes(*bits.first_chunk()?);
+        Some(Self {
+            transmit: bits & NETDEV_XDP_ACT_NDO_XMIT != 0,
+            zero_copy: bits & NETDEV_XDP_ACT_XSK_ZEROCOPY != 0,
+        })
+    }
+}
+
 impl Netlink {
     /// Opens a routing socket, which also receives notifications if `notified` is set.
     pub(crate) fn open(notified: bool) -> io::Result<Self> {
+        Self::bind(None, if notified { GROUPS } else { 0 })
+    }
+
+    /// Opens a socket of a protocol, which by default is that of routing.
+    fn bind(protocol: Option<Protocol>, groups: u32) -> io::Result<Self> {
         let fd = rustix::net::socket_with(
             AddressFamily::NETLINK,
             SocketType::RAW,
             SocketFlags::CLOEXEC,
-            None,
+            protocol,
         )?;
-        rustix::net::bind(&fd, &SocketAddrNetlink::new(0, if notified { GROUPS } else { 0 }))?;
+        rustix::net::bind(&fd, &SocketAddrNetlink::new(0, groups))?;
         Ok(Self { fd, buffer: vec![0; 32 << 10] })
     }
 

@@ -47,7 +47,7 @@ impl NextHop {
     }
 }
 
-/// How a destination is reached through the AF_XDP interface.
+/// How a destination is reached through the XDP interface.
 pub(super) struct FlowRoute {
     pub(super) template: Template,
     pub(super) hop: Arc<NextHop>,
@@ -72,12 +72,12 @@ pub(super) struct RouteReply {
     pub(super) key: FlowKey,
     /// The generation of the routes when the query was resolved.
     pub(super) generation: u32,
-    /// The flow's route, or `None` if AF_XDP cannot serve the flow.
+    /// The flow's route, or `None` if XDP cannot serve the flow.
     pub(super) route: Option<FlowRoute>,
 }
 
 /// The workers' handle to the resolver thread, which ends when this is dropped.
-pub(crate) struct Resolver {
+pub(super) struct Resolver {
     pub(super) interface: u32,
     queries: Sender<RouteQuery>,
     shared: Arc<Shared>,
@@ -89,15 +89,20 @@ struct Shared {
     wake_fd: OwnedFd,
 }
 
+/// Looks up the interface on which frames are to be sent.
+pub(super) fn ethernet_link(netlink: &mut Netlink, name: &str) -> io::Result<NetworkInterface> {
+    let link = netlink.link(name).ok_or_else(|| io::Error::other("there is no such interface"))?;
+    if link.mac.is_none() {
+        return Err(io::Error::other("it is not an Ethernet interface"));
+    }
+    Ok(link)
+}
+
 impl Resolver {
-    pub(crate) fn start(name: &str) -> io::Result<Self> {
+    pub(super) fn start(name: &str) -> io::Result<Self> {
         let notifications = Netlink::open(true)?;
         let mut netlink = Netlink::open(false)?;
-        let link =
-            netlink.link(name).ok_or_else(|| io::Error::other("there is no such interface"))?;
-        if link.mac.is_none() {
-            return Err(io::Error::other("it is not an Ethernet interface"));
-        }
+        let link = ethernet_link(&mut netlink, name)?;
         let wake_fd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let shared = Arc::new(Shared { generation: AtomicU32::new(0), wake_fd });
         let (queries, receiver) = channel::unbounded();
@@ -192,8 +197,8 @@ impl ResolverThread {
         }
         if rerouted {
             self.shared.generation.fetch_add(1, Ordering::Relaxed);
-            // An interface that was deleted and created again has a new index, to which no AF_XDP
-            // socket is bound.
+            // An interface that was deleted and created again has a new index, on which the workers
+            // are not set up to send.
             self.link = self.netlink.link(&self.name).filter(|link| link.index == self.interface);
         }
     }

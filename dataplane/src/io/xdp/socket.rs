@@ -11,12 +11,13 @@ use rustix::net::SendFlags;
 use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags};
 use socket2::{Domain, Socket, Type};
 
+use super::frame::MAX_FRAME_LEN;
 use crate::io::mapping::Mapping;
 use crate::io::sockets::{get_option, set_buffer_size, set_option};
 use crate::stats::{DropReason, Stats};
 
-/// The size of a frame buffer, and so the length of the longest frame.
-pub(super) const FRAME_SIZE: usize = 2048;
+/// The size of a frame buffer.
+const FRAME_SIZE: usize = MAX_FRAME_LEN;
 /// The number of frames for sending. Together with the receive frames they lock 2 MiB of memory.
 const SEND_FRAMES: u32 = 768;
 /// The number of frames for the fill ring. A driver in zero-copy mode receives into these, even the
@@ -95,18 +96,26 @@ pub(super) struct XdpSocket {
     /// The frames that the kernel does not hold. The last one returned is reused first, while it is
     /// still in the CPU cache.
     free: Vec<u64>,
-    pub(super) zero_copy: bool,
+    zero_copy: bool,
 }
 
 impl XdpSocket {
-    /// Opens a socket in zero-copy mode if possible, and else in copy mode. Returns `None` if the
-    /// interface has no such queue.
-    pub(super) fn open(interface: u32, queue: u32, send_buffer: usize) -> io::Result<Option<Self>> {
+    /// Checks that this process may open AF_XDP sockets.
+    pub(super) fn check() -> io::Result<()> {
+        unbound_socket().map(drop).map_err(|error| Step::Open.explain(error))
+    }
+
+    /// Opens a socket in zero-copy mode or in copy mode. Returns `None` if the interface has no
+    /// such queue.
+    pub(super) fn open(
+        zero_copy: bool,
+        interface: u32,
+        queue: u32,
+        send_buffer: usize,
+    ) -> io::Result<Option<Self>> {
         let start = Instant::now();
         loop {
-            let opened = Self::open_in(true, interface, queue, send_buffer)
-                .or_else(|_| Self::open_in(false, interface, queue, send_buffer));
-            match opened {
+            match Self::try_open(zero_copy, interface, queue, send_buffer) {
                 Ok(socket) => return Ok(Some(socket)),
                 Err((Step::Bind, error))
                     if queue > 0 && error.raw_os_error() == Some(libc::EINVAL) =>
@@ -126,14 +135,13 @@ impl XdpSocket {
         }
     }
 
-    fn open_in(
+    fn try_open(
         zero_copy: bool,
         interface: u32,
         queue: u32,
         send_buffer: usize,
     ) -> Result<Self, (Step, io::Error)> {
-        let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)
-            .map_err(|error| (Step::Open, error))?;
+        let socket = unbound_socket().map_err(|error| (Step::Open, error))?;
         let len = (SEND_FRAMES + RECEIVE_FRAMES) as usize * FRAME_SIZE;
         let umem = Mapping::anonymous(len).map_err(|error| (Step::Memory, error))?;
         // This is the first version of `xdp_umem_reg`: address, length, and the frame size with no
@@ -248,6 +256,10 @@ impl XdpSocket {
     }
 }
 
+fn unbound_socket() -> io::Result<Socket> {
+    Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)
+}
+
 /// The step of opening a socket that failed, which decides the advice in the error.
 #[derive(Clone, Copy)]
 enum Step {
@@ -260,11 +272,10 @@ enum Step {
 impl Step {
     fn explain(self, error: io::Error) -> io::Error {
         let cause = match (self, error.raw_os_error().unwrap_or(0)) {
-            (Self::Open, libc::EPERM | libc::EACCES) => {
-                "the process lacks the capability CAP_NET_RAW"
-            }
+            (Self::Open, libc::EPERM | libc::EACCES) => "the process lacks CAP_NET_RAW",
             (Self::Open, libc::EAFNOSUPPORT) => {
-                "the kernel lacks AF_XDP (CONFIG_XDP_SOCKETS), or a sandbox forbids it"
+                "the kernel lacks AF_XDP (CONFIG_XDP_SOCKETS), or a sandbox forbids it, as a \
+                 unit's `RestrictAddressFamilies=` does"
             }
             (Self::Open, _) => "cannot open the socket",
             (Self::Memory, _) => {
@@ -273,6 +284,7 @@ impl Step {
             }
             (Self::Rings, _) => "cannot set up the rings",
             (Self::Bind, libc::EBUSY) => "another program has an AF_XDP socket on that queue",
+            (Self::Bind, libc::EOPNOTSUPP) => "the interface's driver lacks this mode",
             (Self::Bind, _) => "cannot bind to the interface",
         };
         io::Error::new(error.kind(), format!("{cause}: {error}"))
