@@ -41,12 +41,12 @@ static void wait_for_disk(int file) {
 
 int fsync(int file) {
     wait_for_disk(file);
-    return syscall(SYS_fsync, file);
+    return (int)syscall(SYS_fsync, file);
 }
 
 int fdatasync(int file) {
     wait_for_disk(file);
-    return syscall(SYS_fdatasync, file);
+    return (int)syscall(SYS_fdatasync, file);
 }
 
 ssize_t write(int file, const void *bytes, size_t length) {

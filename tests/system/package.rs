@@ -59,6 +59,9 @@ fn the_package_installs_serves_runs_the_demo_for_an_ordinary_user_and_is_purged(
 
         assert_eq!(overlay.run(&format!("systemd-analyze verify {UNIT}")), "");
         overlay.run(&format!("systemd-analyze security --offline=yes --threshold=20 {UNIT}"));
+        let drop_ins = "/etc/systemd/system/mcx-router.service.d";
+        overlay.run(&format!("cp -r /usr/share/doc/mcx-router/deploy/drop-ins {drop_ins}"));
+        assert_eq!(overlay.run("systemd-analyze verify mcx-router.service"), "");
         overlay.run("bash -n /usr/share/bash-completion/completions/mcx-router");
         let demo = overlay.run(&as_user("nobody", "nogroup", "mcx-router demo --duration 3s"));
         assert!(demo.contains("p99"), "{demo}");

@@ -32,8 +32,8 @@ struct map {
 static void *(*const map_lookup)(void *map, const u32 *key) = (void *)1;
 static long (*const redirect_map)(void *map, u64 key, u64 flags) = (void *)51;
 static long (*const adjust_tail)(struct xdp_md *frame, int delta) = (void *)65;
-static long (*const store_bytes)(struct xdp_md *frame, u32 offset, void *from, u32 len) =
-    (void *)190;
+static long (*const store_bytes)(struct xdp_md *frame, u32 offset, void *from,
+                                 u32 len) = (void *)190;
 
 // Returns the start of the frame that the worker wrote, or 0 if it is shorter than `len`.
 static const void *frame_start(const struct xdp_md *frame, u32 len) {

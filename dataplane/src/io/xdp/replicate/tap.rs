@@ -3,7 +3,7 @@
 
 use std::ffi::CStr;
 use std::fs::{File, OpenOptions};
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
@@ -39,6 +39,7 @@ impl Tap {
 
     /// Writes one frame. Several workers may do so at once, and none waits for another.
     pub(super) fn write(&self, frame: &[u8]) -> io::Result<()> {
-        (&self.file).write(frame).map(drop)
+        rustix::io::write(&self.file, frame)?;
+        Ok(())
     }
 }
