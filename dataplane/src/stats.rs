@@ -1,7 +1,7 @@
 //! Packet counters and latency histograms. Each worker has its own; they are merged when read.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
@@ -201,7 +201,8 @@ pub struct Stats {
     /// The workers whose statistics are included, ordered by ID.
     pub workers: Vec<WorkerStats>,
     drops: [u64; DropReason::ALL.len()],
-    latencies: [[Histogram<u64>; Urgency::ALL.len()]; Latency::ALL.len()],
+    /// Each histogram is made for its first value. Most stay unused, and all are copied every second.
+    latencies: [[Option<Histogram<u64>>; Urgency::ALL.len()]; Latency::ALL.len()],
 }
 
 /// Creates a histogram of microseconds up to an hour, accurate to 1 %. It takes 26 KiB, which a
@@ -224,7 +225,7 @@ impl Default for Stats {
             legs: 0,
             workers: Vec::new(),
             drops: [0; DropReason::ALL.len()],
-            latencies: std::array::from_fn(|_| std::array::from_fn(|_| new_histogram())),
+            latencies: Default::default(),
         }
     }
 }
@@ -237,13 +238,14 @@ impl Stats {
 
     /// Returns the histogram of a delay, in microseconds, for calls of one urgency.
     pub fn histogram(&self, latency: Latency, urgency: Urgency) -> &Histogram<u64> {
-        &self.latencies[latency as usize][urgency as usize]
+        static EMPTY: LazyLock<Histogram<u64>> = LazyLock::new(new_histogram);
+        self.latencies[latency as usize][urgency as usize].as_ref().unwrap_or(&EMPTY)
     }
 
     /// Summarises a delay over all calls.
     pub fn summary(&self, latency: Latency) -> Summary {
         let mut all = new_histogram();
-        for histogram in &self.latencies[latency as usize] {
+        for histogram in self.latencies[latency as usize].iter().flatten() {
             all += histogram;
         }
         Summary::of(&all)
@@ -255,7 +257,8 @@ impl Stats {
 
     pub(crate) fn record(&mut self, latency: Latency, urgency: Urgency, delay: Duration) {
         let micros = u64::try_from(delay.as_nanos().div_ceil(1000)).unwrap_or(u64::MAX);
-        self.latencies[latency as usize][urgency as usize].saturating_record(micros);
+        let histogram = &mut self.latencies[latency as usize][urgency as usize];
+        histogram.get_or_insert_with(new_histogram).saturating_record(micros);
     }
 
     pub(crate) fn merge(&mut self, other: &Self) {
@@ -275,7 +278,11 @@ impl Stats {
         }
         let theirs = other.latencies.as_flattened();
         for (sum, more) in self.latencies.as_flattened_mut().iter_mut().zip(theirs) {
-            *sum += more;
+            match (sum, more) {
+                (Some(sum), Some(more)) => *sum += more,
+                (sum @ None, more) => sum.clone_from(more),
+                (Some(_), None) => {}
+            }
         }
     }
 }

@@ -14,25 +14,40 @@ const IPV6: usize = 40;
 const UDP: usize = 8;
 const PROTOCOL_UDP: u8 = 17;
 
+/// The room for the headers of either IP version.
+type Headers = [u8; ETHERNET + IPV6 + UDP];
+
+/// A UDP payload with its share of the checksum, which is computed once for all its copies.
+#[derive(Clone, Copy)]
+pub(super) struct Payload<'a> {
+    pub(super) bytes: &'a [u8],
+    sum: u32,
+}
+
+impl<'a> Payload<'a> {
+    pub(super) fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, sum: sum(bytes) }
+    }
+}
+
 /// Computes the one's complement sum of RFC 1071, folded to 16 bits.
-pub(super) fn sum(bytes: &[u8]) -> u32 {
+fn sum(bytes: &[u8]) -> u32 {
     let (words, rest) = bytes.as_chunks::<4>();
     let mut last = [0; 4];
     last[..rest.len()].copy_from_slice(rest);
     fold(words.iter().chain([&last]).map(|word| u64::from(u32::from_be_bytes(*word))).sum()).into()
 }
 
-fn fold(mut sum: u64) -> u16 {
-    while sum > 0xffff {
-        sum = (sum & 0xffff) + (sum >> 16);
-    }
-    sum as u16
+/// Adds the carries back in. It takes no branch, since it runs twice for every copy.
+fn fold(sum: u64) -> u16 {
+    let sum = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
+    (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
 }
 
 /// The headers of a flow, without the fields that depend on the payload or on the next hop.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Template {
-    headers: [u8; ETHERNET + IPV6 + UDP],
+    headers: Headers,
     ipv6: bool,
     /// The checksum sum over the fixed fields of the IPv4 header.
     ip_sum: u16,
@@ -85,17 +100,31 @@ impl Template {
         ETHERNET + self.packet_len(payload)
     }
 
-    /// Fills a frame whose length is [`Self::frame_len`]. The caller computes `payload_sum` once
-    /// for all copies of the payload.
-    pub(super) fn write(&self, frame: &mut [u8], next_hop: Mac, payload: &[u8], payload_sum: u32) {
-        let (headers, rest) = frame.split_at_mut(self.frame_len(0));
-        headers.copy_from_slice(&self.headers[..headers.len()]);
-        headers[..6].copy_from_slice(&next_hop);
-        rest.copy_from_slice(payload);
-        let udp = headers.len() - UDP;
-        let udp_len = (UDP + payload.len()) as u16;
+    /// Writes a frame whose [`Self::frame_len`] is at most [`MAX_FRAME_LEN`].
+    pub(super) fn write(
+        &self,
+        buffer: &mut [u8; MAX_FRAME_LEN],
+        next_hop: Mac,
+        payload: Payload<'_>,
+    ) {
+        self.write_headers(buffer, next_hop, payload);
+        buffer[self.frame_len(0)..][..payload.bytes.len()].copy_from_slice(payload.bytes);
+    }
+
+    /// Writes a frame's headers. For IPv4 it also overwrites the 20 octets after them, because a
+    /// copy of a fixed length is faster.
+    pub(super) fn write_headers(
+        &self,
+        buffer: &mut [u8; MAX_FRAME_LEN],
+        next_hop: Mac,
+        payload: Payload<'_>,
+    ) {
+        buffer[..size_of::<Headers>()].copy_from_slice(&self.headers);
+        buffer[..6].copy_from_slice(&next_hop);
+        let udp = self.frame_len(0) - UDP;
+        let udp_len = (UDP + payload.bytes.len()) as u16;
         let mut put =
-            |at: usize, value: u16| headers[at..at + 2].copy_from_slice(&value.to_be_bytes());
+            |at: usize, value: u16| buffer[at..at + 2].copy_from_slice(&value.to_be_bytes());
         if self.ipv6 {
             put(ETHERNET + 4, udp_len);
         } else {
@@ -105,7 +134,7 @@ impl Template {
         }
         put(udp + 4, udp_len);
         let checksum =
-            !fold(u64::from(self.udp_sum) + 2 * u64::from(udp_len) + u64::from(payload_sum));
+            !fold(u64::from(self.udp_sum) + 2 * u64::from(udp_len) + u64::from(payload.sum));
         // Zero would mean that there is no checksum (RFC 768).
         put(udp + 6, if checksum == 0 { 0xffff } else { checksum });
     }
@@ -170,9 +199,9 @@ mod tests {
             let from = SocketAddr::new(from, ports[0]);
             let to = SocketAddr::new(to, ports[1]);
             let template = Template::new([2; 6], from, to, ttl, dscp).unwrap();
-            let mut frame = vec![0xaa; template.frame_len(payload.len())];
-            template.write(&mut frame, [4; 6], &payload, sum(&payload));
-            prop_assert_eq!(frame, wanted);
+            let mut frame = [0xaa; MAX_FRAME_LEN];
+            template.write(&mut frame, [4; 6], Payload::new(&payload));
+            prop_assert_eq!(&frame[..template.frame_len(payload.len())], wanted);
         }
     }
 }

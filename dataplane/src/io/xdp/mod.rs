@@ -21,10 +21,11 @@ use std::sync::Arc;
 use crossbeam::channel::{self, Receiver, Sender};
 
 use self::flow_cache::FlowCache;
+use self::frame::Payload;
 pub(crate) use self::mode::XdpLink;
 pub(super) use self::netlink::Netlink;
 use self::resolver::{FlowRoute, Resolver, RouteQuery, RouteReply};
-use self::transmitter::{Payload, Transmitter};
+use self::transmitter::Transmitter;
 use super::sockets::MAX_UNFRAGMENTED_LEN;
 use super::{Clock, Sockets};
 use crate::bearer::{BearerTransport, Downlink};
@@ -101,7 +102,7 @@ impl Xdp {
     ) {
         let generation = self.generation();
         let large_packet_at = (payload.len() > MAX_UNFRAGMENTED_LEN).then(Clock::now);
-        let is_usable = self.transmitter.is_usable();
+        let is_usable = self.transmitter.begin_payload();
         let payload = Payload::new(payload);
         let mut asked = false;
         for path in to.into_iter().flatten().filter_map(Destination::path) {
@@ -164,12 +165,12 @@ impl Xdp {
             asked
         };
         let route = self.multicast.get(&(downlink.clone(), port), generation, None, ask);
-        let is_usable = self.transmitter.is_usable();
+        let is_usable = self.transmitter.begin_payload();
         let push = |route| self.transmitter.push(route, None, Payload::new(payload), stats);
         let is_queued = is_usable && route.is_some_and(push);
         self.transmitter.flush(stats);
         // The interface may have refused this very frame.
-        is_queued && self.transmitter.is_usable()
+        is_queued && self.transmitter.begin_payload()
     }
 
     /// Retries the frames that the device had no room for. Returns true if some are still waiting.

@@ -201,20 +201,20 @@ impl XdpSocket {
     }
 
     /// Queues a frame of `len` octets, at most [`FRAME_SIZE`], which `write` fills.
-    pub(super) fn push(&mut self, len: usize, write: impl FnOnce(&mut [u8]), stats: &mut Stats) {
+    pub(super) fn push(
+        &mut self,
+        len: usize,
+        write: impl FnOnce(&mut [u8; FRAME_SIZE]),
+        stats: &mut Stats,
+    ) {
         if self.free.is_empty() {
             self.flush(stats);
         }
         let Some(addr) = self.free.pop() else {
             return stats.count_drops(DropReason::XdpRingFull, 1);
         };
-        // SAFETY: the range is within one frame, which the kernel has given back.
-        write(unsafe {
-            std::slice::from_raw_parts_mut(
-                self.umem.at(addr as usize, len.min(FRAME_SIZE)),
-                len.min(FRAME_SIZE),
-            )
-        });
+        // SAFETY: this is one frame within the mapping, which the kernel has given back.
+        write(unsafe { &mut *self.umem.at(addr as usize, 1) });
         self.transmit.push(libc::xdp_desc { addr, len: len as u32, options: 0 });
         stats.sent += 1;
         stats.xdp += 1;

@@ -3,28 +3,15 @@
 use std::io;
 use std::sync::Arc;
 
-use super::frame::{self, MAX_FRAME_LEN};
+use super::frame::{MAX_FRAME_LEN, Payload};
 use super::mode::{Method, XdpLink};
-use super::replicate::{Fallback, Replicator};
+use super::replicate::Replicator;
 use super::resolver::FlowRoute;
 use super::socket::XdpSocket;
 use crate::destination::Path;
 use crate::ids::WorkerId;
 use crate::io::Sockets;
 use crate::stats::Stats;
-
-/// A UDP payload with its share of the checksum, which is computed once for all its copies.
-#[derive(Clone, Copy)]
-pub(super) struct Payload<'a> {
-    bytes: &'a [u8],
-    sum: u32,
-}
-
-impl<'a> Payload<'a> {
-    pub(super) fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, sum: frame::sum(bytes) }
-    }
-}
 
 pub(super) enum Transmitter {
     AfXdp(XdpSocket),
@@ -50,16 +37,18 @@ impl Transmitter {
         })
     }
 
-    /// Returns false while all copies must go by socket.
-    pub(super) fn is_usable(&self) -> bool {
+    /// Must be called before the copies of each payload are queued. Returns false if they must all
+    /// go by socket.
+    pub(super) fn begin_payload(&mut self) -> bool {
         match self {
             Self::AfXdp(_) => true,
-            Self::Replicate(replicator) => replicator.is_usable(),
+            Self::Replicate(replicator) => replicator.begin_payload(),
         }
     }
 
     /// Queues one copy, whose `path` is `None` for multicast. Returns false if the copy must go by
     /// socket.
+    #[inline]
     pub(super) fn push(
         &mut self,
         route: &FlowRoute,
@@ -73,12 +62,12 @@ impl Transmitter {
             return false;
         }
         let Some(next_hop) = route.hop.mac() else { return false };
-        let write =
-            |frame: &mut [u8]| route.template.write(frame, next_hop, payload.bytes, payload.sum);
         match self {
-            Self::AfXdp(socket) => socket.push(len, write, stats),
+            Self::AfXdp(socket) => {
+                socket.push(len, |buffer| route.template.write(buffer, next_hop, payload), stats);
+            }
             Self::Replicate(replicator) => {
-                replicator.push(len, write, Fallback { path: path.copied(), payload_len }, stats);
+                replicator.push(&route.template, next_hop, payload, path, stats);
             }
         }
         true

@@ -6,13 +6,12 @@ use std::os::fd::BorrowedFd;
 use super::tap::Tap;
 use crate::ids::WorkerId;
 use crate::io::mapping::Mapping;
-use crate::io::xdp::frame::MAX_FRAME_LEN;
+use crate::io::xdp::frame::{MAX_FRAME_LEN, Mac, Payload, Template};
 
 // These constants and the layouts below must match those in programs.c.
 pub(super) const MAX_FRAMES: usize = 64;
 const RECORD_ALIGNMENT: usize = 8;
-/// A record is its frame's length as a `u32`, four octets of padding, and the frame.
-const RECORD_HEADER_LEN: usize = 8;
+const RECORD_HEADER_LEN: usize = size_of::<RecordHeader>();
 const RECORDS_LEN: usize = MAX_FRAMES * (RECORD_HEADER_LEN + MAX_FRAME_LEN);
 /// The size of one worker's entry in the map `batches`.
 const BATCH_SIZE: usize = size_of::<Progress>() + RECORDS_LEN;
@@ -27,6 +26,17 @@ struct Progress {
     next: u32,
     sent: u32,
     error: i32,
+}
+
+/// The fields of `struct record` that come before the frame.
+#[derive(Clone, Copy)]
+#[repr(C, align(8))]
+struct RecordHeader {
+    len: u16,
+    /// How many octets of the frame follow. It is either all or only the headers, in which case the
+    /// payload is the trigger's.
+    stored_len: u16,
+    headers_len: u16,
 }
 
 /// What became of a batch.
@@ -47,7 +57,10 @@ pub(super) struct Batch {
     /// How many octets of records have been written.
     used: usize,
     longest: usize,
-    /// The worker's number and the number of frames, padded to the length of the longest frame.
+    /// Where the trigger holds the payload whose copies are being queued, if it does.
+    shared_payload_at: Option<usize>,
+    /// The worker's number and the number of frames, in the place of the first frame's headers, and
+    /// then that frame's payload. It is sent with the length of the longest frame.
     trigger: Box<[u8; MAX_FRAME_LEN]>,
 }
 
@@ -58,24 +71,58 @@ impl Batch {
         let mapping = Mapping::shared(batches, 0, start + BATCH_SIZE)?;
         let mut trigger = Box::new([0; MAX_FRAME_LEN]);
         trigger[..4].copy_from_slice(&u32::from(worker.0).to_ne_bytes());
-        Ok(Self { mapping, start, frames: 0, used: 0, longest: 0, trigger })
+        Ok(Self {
+            mapping,
+            start,
+            frames: 0,
+            used: 0,
+            longest: 0,
+            shared_payload_at: None,
+            trigger,
+        })
     }
 
-    fn records(&self) -> *mut u8 {
-        self.mapping.at(self.start + size_of::<Progress>(), RECORDS_LEN)
+    /// Returns the two parts of the record at this offset, of which the second may overlap the next
+    /// records.
+    fn record(&self, offset: usize) -> (*mut RecordHeader, *mut [u8; MAX_FRAME_LEN]) {
+        assert!(offset + RECORD_HEADER_LEN + MAX_FRAME_LEN <= RECORDS_LEN);
+        let start = self.start + size_of::<Progress>() + offset;
+        (self.mapping.at(start, 1), self.mapping.at(start + RECORD_HEADER_LEN, 1))
     }
 
-    /// Adds a frame, and returns it for the caller to fill. The batch must have fewer than
-    /// [`MAX_FRAMES`], and `len` must be at most [`MAX_FRAME_LEN`].
-    pub(super) fn push(&mut self, len: usize) -> &mut [u8] {
-        // SAFETY: the range is within the mapping, and only this worker uses it outside `send`.
-        let records = unsafe { std::slice::from_raw_parts_mut(self.records(), RECORDS_LEN) };
-        let (header, rest) = records[self.used..].split_at_mut(RECORD_HEADER_LEN);
-        header[..4].copy_from_slice(&(len as u32).to_ne_bytes());
+    /// Says that the next frames have another payload than those before.
+    pub(super) fn begin_payload(&mut self) {
+        self.shared_payload_at = None;
+    }
+
+    /// Adds a frame of at most [`MAX_FRAME_LEN`] to a batch that has fewer than [`MAX_FRAMES`].
+    #[inline]
+    pub(super) fn push(&mut self, template: &Template, next_hop: Mac, payload: Payload<'_>) {
+        let headers_len = template.frame_len(0);
+        let len = headers_len + payload.bytes.len();
+        if self.frames == 0 {
+            self.trigger[headers_len..len].copy_from_slice(payload.bytes);
+            self.shared_payload_at = Some(headers_len);
+        }
+        let (header, frame) = self.record(self.used);
+        // SAFETY: both are within the mapping and aligned, any octets are valid for them, and only
+        // this worker uses them outside `send`.
+        let (header, frame) = unsafe { (&mut *header, &mut *frame) };
+        let stored_len = if self.shared_payload_at == Some(headers_len) {
+            template.write_headers(frame, next_hop, payload);
+            headers_len
+        } else {
+            template.write(frame, next_hop, payload);
+            len
+        };
+        *header = RecordHeader {
+            len: len as u16,
+            stored_len: stored_len as u16,
+            headers_len: headers_len as u16,
+        };
         self.frames += 1;
-        self.used += record_len(len);
+        self.used += record_len(stored_len);
         self.longest = self.longest.max(len);
-        &mut rest[..len]
     }
 
     /// Has the kernel send the frames. They stay in the batch until it is cleared.
@@ -95,14 +142,16 @@ impl Batch {
         }
     }
 
-    pub(super) fn frames(&self) -> impl Iterator<Item = &[u8]> {
-        // SAFETY: the range is within the mapping, and only this worker uses it outside `send`.
-        let mut records = unsafe { std::slice::from_raw_parts(self.records(), self.used) };
-        std::iter::from_fn(move || {
-            let len = u32::from_ne_bytes(*records.first_chunk()?) as usize;
-            let (record, rest) = records.split_at_checked(record_len(len))?;
-            records = rest;
-            record.get(RECORD_HEADER_LEN..RECORD_HEADER_LEN + len)
+    /// Returns the payload of each frame.
+    pub(super) fn payloads(&self) -> impl Iterator<Item = &[u8]> {
+        let mut offset = 0;
+        (0..self.frames).map(move |_| {
+            let (header, frame) = self.record(offset);
+            // SAFETY: as in `push`, and nothing writes to them while the batch is borrowed.
+            let (header, frame) = unsafe { (*header, &*frame) };
+            offset += record_len(header.stored_len.into());
+            let source = if header.stored_len == header.len { frame } else { &*self.trigger };
+            &source[header.headers_len.into()..header.len.into()]
         })
     }
 
@@ -113,6 +162,6 @@ impl Batch {
     }
 }
 
-fn record_len(frame_len: usize) -> usize {
-    (RECORD_HEADER_LEN + frame_len).next_multiple_of(RECORD_ALIGNMENT)
+fn record_len(stored_len: usize) -> usize {
+    (RECORD_HEADER_LEN + stored_len).next_multiple_of(RECORD_ALIGNMENT)
 }

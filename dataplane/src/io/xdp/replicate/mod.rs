@@ -1,11 +1,11 @@
 //! Replication in the kernel: a batch of frames leaves in one system call, and no socket buffer is
 //! built for any of them.
 //!
-//! 1. A worker writes up to 64 finished frames into its *batch*, which it shares with the kernel.
-//! 2. It writes one *trigger* frame to the router's own tap device, whose XDP program has the
-//!    kernel clone it once for each frame of the batch.
-//! 3. On each clone's way to the outgoing interface, a second program overwrites it with the
-//!    batch's next frame.
+//! 1. A worker describes up to 64 frames in its *batch*, which it shares with the kernel.
+//! 2. It writes one *trigger* frame, with the batch's first payload, to the router's own tap
+//!    device. That has an XDP program, which has the kernel clone it for each frame of the batch.
+//! 3. On each clone's way to the outgoing interface, a second program gives it the headers of the
+//!    batch's next frame, and its payload too if that is another.
 //! 4. A third program, on a tracepoint, notes how many frames the driver took.
 //!
 //! All this ends inside the `write`. Nothing is attached to the outgoing interface, and the tap
@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use self::batch::{Batch, MAX_FRAMES, Outcome};
 pub(super) use self::programs::Programs;
-use super::frame::MAX_FRAME_LEN;
+use super::frame::{Mac, Payload, Template};
 use crate::destination::Path;
 use crate::ids::WorkerId;
 use crate::io::{Clock, Sockets, gso};
@@ -31,21 +31,13 @@ use crate::time::Time;
 /// How long a worker sends by socket after the interface has refused a whole batch.
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
-/// What is needed to send a queued frame's payload by socket instead.
-#[derive(Clone, Copy)]
-pub(super) struct Fallback {
-    /// The frame's path, or `None` for multicast.
-    pub(super) path: Option<Path>,
-    pub(super) payload_len: usize,
-}
-
 /// One worker's queue of frames.
 pub(super) struct Replicator {
     programs: Arc<Programs>,
     sockets: Arc<Sockets>,
     batch: Batch,
-    /// One entry for each frame of the batch.
-    fallbacks: Vec<Fallback>,
+    /// The path of each frame of the batch, in case it must go by socket after all.
+    paths: Vec<Option<Path>>,
     /// When the interface last refused a batch, unless it has taken one since.
     refused: Option<Time>,
 }
@@ -57,33 +49,37 @@ impl Replicator {
         sockets: Arc<Sockets>,
     ) -> io::Result<Self> {
         let batch = programs.batch(worker)?;
-        let fallbacks = Vec::with_capacity(MAX_FRAMES);
-        Ok(Self { programs, sockets, batch, fallbacks, refused: None })
+        let paths = Vec::with_capacity(MAX_FRAMES);
+        Ok(Self { programs, sockets, batch, paths, refused: None })
     }
 
-    /// Whether frames should be queued. They should not for a while after a refusal.
-    pub(super) fn is_usable(&self) -> bool {
+    /// Says that the next frames have another payload than those before. Returns false if they
+    /// should go by socket, as for a while after a refusal.
+    pub(super) fn begin_payload(&mut self) -> bool {
+        self.batch.begin_payload();
         self.refused.is_none_or(|refused| Clock::now().since(refused) >= RETRY_INTERVAL)
     }
 
-    /// Queues a frame of `len` octets, at most [`MAX_FRAME_LEN`], which `write` fills.
+    /// Queues a frame, whose `path` is `None` for multicast.
+    #[inline]
     pub(super) fn push(
         &mut self,
-        len: usize,
-        write: impl FnOnce(&mut [u8]),
-        fallback: Fallback,
+        template: &Template,
+        next_hop: Mac,
+        payload: Payload<'_>,
+        path: Option<&Path>,
         stats: &mut Stats,
     ) {
-        if self.fallbacks.len() == MAX_FRAMES {
+        if self.paths.len() == MAX_FRAMES {
             self.flush(stats);
         }
-        write(self.batch.push(len.min(MAX_FRAME_LEN)));
-        self.fallbacks.push(fallback);
+        self.batch.push(template, next_hop, payload);
+        self.paths.push(path.copied());
     }
 
     /// Sends the queued frames, and counts each as sent or dropped.
     pub(super) fn flush(&mut self, stats: &mut Stats) {
-        if self.fallbacks.is_empty() {
+        if self.paths.is_empty() {
             return;
         }
         let Outcome { cloned, sent, error } = self.batch.send(self.programs.tap());
@@ -98,13 +94,13 @@ impl Replicator {
             }
             stats.sent += sent as u64;
             stats.xdp += sent as u64;
-            let is_ring_full = error.is_none() && cloned >= self.fallbacks.len();
+            let is_ring_full = error.is_none() && cloned >= self.paths.len();
             let reason =
                 if is_ring_full { DropReason::XdpRingFull } else { DropReason::SendFailed };
-            stats.count_drops(reason, self.fallbacks.len().saturating_sub(sent) as u64);
+            stats.count_drops(reason, self.paths.len().saturating_sub(sent) as u64);
         }
         self.batch.clear();
-        self.fallbacks.clear();
+        self.paths.clear();
     }
 
     fn note_refusal(&mut self, error: Option<io::Error>) {
@@ -120,9 +116,8 @@ impl Replicator {
     /// Sends the payloads of a refused batch one by one, so that a change to the link loses none.
     /// The caller does the same for a multicast frame.
     fn send_by_socket(&self, stats: &mut Stats) {
-        for (frame, fallback) in self.batch.frames().zip(&self.fallbacks) {
-            let Some(path) = &fallback.path else { continue };
-            let payload = &frame[frame.len().saturating_sub(fallback.payload_len)..];
+        for (payload, path) in self.batch.payloads().zip(&self.paths) {
+            let Some(path) = path else { continue };
             if gso::send(&self.sockets, &[payload], path) {
                 stats.sent += 1;
             } else {

@@ -5,6 +5,7 @@
 // its output depends on nothing but this file and the compiler.
 
 typedef unsigned char u8;
+typedef unsigned short u16;
 typedef unsigned int u32;
 typedef unsigned long long u64;
 
@@ -36,14 +37,15 @@ static long (*const store_bytes)(struct xdp_md *frame, u32 offset, void *from,
                                  u32 len) = (void *)190;
 
 // Returns the start of the frame that the worker wrote, or 0 if it is shorter than `len`.
-static const void *frame_start(const struct xdp_md *frame, u32 len) {
-    const u8 *start = (const u8 *)(long)frame->data;
+static void *frame_start(const struct xdp_md *frame, u32 len) {
+    u8 *start = (u8 *)(long)frame->data;
     return start + len <= (const u8 *)(long)frame->data_end ? start : 0;
 }
 // NOLINTEND(performance-no-int-to-ptr)
 
 // These constants and the next three structures must match those in batch.rs.
 enum { MAX_FRAMES = 64, MAX_FRAME_LEN = 2048, RECORD_ALIGNMENT = 8 };
+enum { IPV4_HEADERS_LEN = 42, IPV6_HEADERS_LEN = 62 };
 
 // The start of the frame that a worker writes to the tap device.
 struct trigger {
@@ -51,10 +53,13 @@ struct trigger {
     u32 frames;
 };
 
-// One frame of a batch. The next record starts at the first aligned offset after the frame.
+// One frame of a batch. Only its first `stored_len` octets are here, and the rest are the
+// trigger's. The next record starts at the first aligned offset after them.
 struct record {
-    u32 len;
-    u32 padding;
+    u16 len;
+    u16 stored_len;
+    u16 headers_len;
+    u16 padding;
     u8 frame[MAX_FRAME_LEN];
 };
 
@@ -108,6 +113,22 @@ SECTION("xdp") int mcx_clone(struct xdp_md *frame) {
     return XDP_DROP;
 }
 
+// Overwrites the start of a clone. Headers alone are the usual case, and a few stores write them
+// faster than the kernel's helper does.
+static inline int overwrite(struct xdp_md *frame, struct record *record, u32 len) {
+    u64 *words = frame_start(frame, IPV6_HEADERS_LEN);
+    const u64 *from = (const u64 *)record->frame;
+    if (words && len == IPV4_HEADERS_LEN) {
+        __builtin_memcpy(words, from, IPV4_HEADERS_LEN);
+        return 0;
+    }
+    if (words && len == IPV6_HEADERS_LEN) {
+        __builtin_memcpy(words, from, IPV6_HEADERS_LEN);
+        return 0;
+    }
+    return (int)store_bytes(frame, 0, record->frame, len);
+}
+
 // Runs for each clone on its way to the outgoing interface, and turns it into the batch's next
 // frame.
 SECTION("xdp/devmap") int mcx_fill(struct xdp_md *frame) {
@@ -130,16 +151,16 @@ SECTION("xdp/devmap") int mcx_fill(struct xdp_md *frame) {
         return XDP_DROP;
     }
     struct record *record = (struct record *)&batch->records[offset & -RECORD_ALIGNMENT];
-    const u32 len = record->len;
-    if (len < 1 || len > MAX_FRAME_LEN) {
+    const u32 stored_len = record->stored_len;
+    if (stored_len < 1 || stored_len > MAX_FRAME_LEN) {
         return XDP_DROP;
     }
-    const u32 record_len = __builtin_offsetof(struct record, frame) + len;
+    const u32 record_len = __builtin_offsetof(struct record, frame) + stored_len;
     batch->next = offset + ((record_len + RECORD_ALIGNMENT - 1) & -RECORD_ALIGNMENT);
 
     // The clone is as long as the batch's longest frame.
-    const int excess = (int)(frame->data_end - frame->data - len);
-    if (store_bytes(frame, 0, record->frame, len) != 0) {
+    const int excess = (int)(frame->data_end - frame->data - record->len);
+    if (overwrite(frame, record, stored_len) != 0) {
         return XDP_DROP;
     }
     if (excess != 0 && adjust_tail(frame, -excess) != 0) {
