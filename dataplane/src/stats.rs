@@ -62,7 +62,7 @@ drop_reasons! {
     SendFailed = "send_failed",
     /// The send buffer had no room for an outgoing copy.
     SendBufferFull = "send_buffer_full",
-    /// The AF_XDP ring, or that of the driver for replicated frames, had no room for an outgoing copy.
+    /// The AF_XDP ring had no room for an outgoing copy.
     XdpRingFull = "xdp_ring_full",
     /// The packet's leg exceeded its rate limit.
     RateLimited = "rate_limited",

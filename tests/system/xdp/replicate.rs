@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::{Mode, WIRE, connect, join, launch, set_gro, stats, talk_until_served, through_xdp};
 use crate::support::floor::Kind;
-use crate::support::{self, Host, Radio, Router, rtp, run, wait_until};
+use crate::support::{Host, Radio, Router, rtp, run, wait_until};
 
 const ADDRESSES: [&str; 4] = ["192.0.2.2", "2001:db8::2", "198.51.100.7", "2001:db8:1::7"];
 
@@ -27,7 +27,9 @@ fn group(router: &Router, radios: &Host, name: &str, size: usize) -> (Radio, Vec
 /// Lets the group grow to more than two slices and shrink again, so that batches of every size are
 /// sent. After each change, exactly those who are in hear exactly the next packets.
 fn grow_and_shrink(router: &Router, radios: &Host, name: &str) {
-    let (talker, waiting) = group(router, radios, name, 135);
+    let (talker, mut waiting) = group(router, radios, name, 135);
+    // Nobody is granted the floor of an empty call.
+    let mut joined = vec![waiting.remove(0).join(router, name)];
     talker.key_up();
     let mut random = fastrand::Rng::with_seed(name.len() as u64);
     let mut sequence = 0;
@@ -45,7 +47,6 @@ fn grow_and_shrink(router: &Router, radios: &Host, name: &str) {
             listener.hear(&packets);
         }
     };
-    let mut joined = Vec::new();
     for radio in waiting {
         joined.push(radio.join(router, name));
         talk_to(&joined);
@@ -66,14 +67,20 @@ fn grow_and_shrink(router: &Router, radios: &Host, name: &str) {
 fn each_listener_gets_exactly_its_own_copies_while_legs_join_and_leave_on_several_workers() {
     Host::isolate(|host| {
         let radios = connect(host);
+        // With one queue, a core that is descheduled in the peer's driver would hold up the others.
+        let queues = thread::available_parallelism().unwrap().to_string();
+        for end in [host, &radios] {
+            end.run(|| {
+                run(Command::new("ethtool").args(["-L", WIRE, "rx", &queues, "tx", &queues]))
+            });
+        }
         let router = launch(Mode::Replicate).set("media.workers", 3).on_tmpfs().start();
         thread::scope(|scope| {
             let (router, radios) = (&router, &radios);
             let calls = ["fire", "police", "ambulance"]
                 .map(|name| scope.spawn(move || grow_and_shrink(router, radios, name)));
-            for call in calls {
-                support::join(call);
-            }
+            let failed = calls.map(|call| call.join().is_err());
+            assert_eq!(failed, [false; 3], "{}", stats(router));
         });
         let sent = router.api.stats().packets.sent;
         // Only the first copies to each listener wait for its route.
@@ -87,26 +94,33 @@ fn a_large_announcement_and_streams_of_each_legs_own_are_replicated() {
     Host::isolate(|host| {
         let radios = connect(host);
         let router = launch(Mode::Replicate).on_tmpfs().start();
-        let (talker, listeners) = group(&router, &radios, "ops", 100);
-        let continuous = |radio: Radio| radio.with("continuous", true).join(&router, "ops");
-        let listeners: Vec<_> = listeners.into_iter().map(continuous).collect();
+        let (talker, mut signalled) = group(&router, &radios, "ops", 200);
+        let plain = signalled.split_off(100).into_iter().map(Radio::plain_rtp);
+        let continuous = plain.map(|radio| radio.with("continuous", true).join(&router, "ops"));
+        let continuous: Vec<_> = continuous.collect();
+        let signalled =
+            Vec::from_iter(signalled.into_iter().map(|radio| radio.join(&router, "ops")));
         wait_until("a whole burst goes through XDP", || {
             let before = through_xdp(&router);
             talker.key_up();
-            let packet = talker.talk(1).remove(0);
-            let mut sources = std::collections::BTreeSet::new();
-            for listener in &listeners {
+            let packets = talker.talk(1);
+            for listener in &signalled {
                 listener.expect_taken_by(&talker);
+                listener.hear(&packets);
+            }
+            let mut sources = std::collections::BTreeSet::new();
+            for listener in &continuous {
                 let heard = listener.media.receive(listener.leg().media);
-                assert_eq!(heard[rtp::HEADER_LEN..], packet[rtp::HEADER_LEN..]);
+                assert_eq!(heard[rtp::HEADER_LEN..], packets[0][rtp::HEADER_LEN..]);
                 sources.insert(heard[8..12].to_vec());
             }
-            assert_eq!(sources.len(), listeners.len());
+            assert_eq!(sources.len(), continuous.len());
             talker.release();
-            for listener in &listeners {
-                listener.expect_past(Kind::Idle, &[]);
+            for listener in &signalled {
+                listener.expect(Kind::Idle);
             }
-            through_xdp(&router) - before >= 300
+            // That is Taken and Idle for half of the listeners, and the packet for all.
+            through_xdp(&router) - before >= 400
         });
     });
 }

@@ -168,9 +168,7 @@ impl Xdp {
         let is_usable = self.transmitter.begin_payload();
         let push = |route| self.transmitter.push(route, None, Payload::new(payload), stats);
         let is_queued = is_usable && route.is_some_and(push);
-        self.transmitter.flush(stats);
-        // The interface may have refused this very frame.
-        is_queued && self.transmitter.begin_payload()
+        is_queued && self.transmitter.flush(stats)
     }
 
     /// Retries the frames that the device had no room for. Returns true if some are still waiting.

@@ -73,16 +73,23 @@ impl Transmitter {
         true
     }
 
-    pub(super) fn flush(&mut self, stats: &mut Stats) {
+    /// Sends the queued frames. Returns false if a multicast frame at their end must go by socket.
+    pub(super) fn flush(&mut self, stats: &mut Stats) -> bool {
         match self {
-            Self::AfXdp(socket) => socket.flush(stats),
-            Self::Replicate(replicator) => replicator.flush(stats),
+            Self::AfXdp(socket) => {
+                socket.flush(stats);
+                true
+            }
+            Self::Replicate(replicator) => {
+                replicator.flush(stats);
+                !replicator.has_failed()
+            }
         }
     }
 
     /// Retries the frames that the device had no room for. Returns true if some are still waiting.
     pub(super) fn resume(&mut self, stats: &mut Stats) -> bool {
-        // A replicated frame that finds no room is dropped, so only AF_XDP has any to retry.
+        // Replication leaves no frame waiting.
         let Self::AfXdp(socket) = self else { return false };
         if socket.is_backed_up() {
             socket.flush(stats);

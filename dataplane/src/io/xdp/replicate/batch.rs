@@ -1,6 +1,7 @@
 //! The frames that a worker has queued, in memory that it shares with the kernel's programs.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
 use super::tap::Tap;
@@ -26,6 +27,8 @@ struct Progress {
     next: u32,
     sent: u32,
     error: i32,
+    has_stopped: u32,
+    padding: u32,
 }
 
 /// The fields of `struct record` that come before the frame.
@@ -43,7 +46,7 @@ struct RecordHeader {
 pub(super) struct Outcome {
     /// How many clones the kernel made for the outgoing interface.
     pub(super) cloned: usize,
-    /// How many frames the driver took.
+    /// How many frames the driver took. They are always the first ones.
     pub(super) sent: usize,
     pub(super) error: Option<io::Error>,
 }
@@ -53,9 +56,10 @@ pub(super) struct Batch {
     mapping: Mapping,
     /// The offset of this worker's entry in the mapping.
     start: usize,
+    /// How many frames have yet to be sent.
     frames: usize,
-    /// How many octets of records have been written.
-    used: usize,
+    /// The offsets of those frames' records.
+    unsent: Range<usize>,
     longest: usize,
     /// Where the trigger holds the payload whose copies are being queued, if it does.
     shared_payload_at: Option<usize>,
@@ -75,7 +79,7 @@ impl Batch {
             mapping,
             start,
             frames: 0,
-            used: 0,
+            unsent: 0..0,
             longest: 0,
             shared_payload_at: None,
             trigger,
@@ -104,7 +108,7 @@ impl Batch {
             self.trigger[headers_len..len].copy_from_slice(payload.bytes);
             self.shared_payload_at = Some(headers_len);
         }
-        let (header, frame) = self.record(self.used);
+        let (header, frame) = self.record(self.unsent.end);
         // SAFETY: both are within the mapping and aligned, any octets are valid for them, and only
         // this worker uses them outside `send`.
         let (header, frame) = unsafe { (&mut *header, &mut *frame) };
@@ -121,30 +125,45 @@ impl Batch {
             headers_len: headers_len as u16,
         };
         self.frames += 1;
-        self.used += record_len(stored_len);
+        self.unsent.end += record_len(stored_len);
         self.longest = self.longest.max(len);
     }
 
-    /// Has the kernel send the frames. They stay in the batch until it is cleared.
+    /// Has the kernel send the frames, and removes those that the driver took.
     pub(super) fn send(&mut self, tap: &Tap) -> Outcome {
         let progress = self.mapping.at::<Progress>(self.start, 1);
         self.trigger[4..8].copy_from_slice(&(self.frames as u32).to_ne_bytes());
+        let start = Progress { next: self.unsent.start as u32, ..Progress::default() };
         // SAFETY: the structure is aligned and within the mapping, and no program runs on it now.
-        unsafe { progress.write_volatile(Progress::default()) };
+        unsafe { progress.write_volatile(start) };
         let written = tap.write(&self.trigger[..self.longest.max(MIN_TRIGGER_LEN)]);
         // SAFETY: as above. The programs ran on this thread, inside the write.
         let Progress { cloned, sent, error, .. } = unsafe { progress.read_volatile() };
+        let sent = self.frames.min(sent as usize);
+        self.remove_first(sent);
         let from_driver = (error != 0).then(|| io::Error::from_raw_os_error(error.wrapping_neg()));
-        Outcome {
-            cloned: cloned as usize,
-            sent: sent as usize,
-            error: written.err().or(from_driver),
+        Outcome { cloned: cloned as usize, sent, error: written.err().or(from_driver) }
+    }
+
+    fn remove_first(&mut self, frames: usize) {
+        if frames == self.frames {
+            return self.clear();
         }
+        for _ in 0..frames {
+            // SAFETY: as in `push`.
+            let header = unsafe { *self.record(self.unsent.start).0 };
+            self.unsent.start += record_len(header.stored_len.into());
+        }
+        self.frames -= frames;
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.frames
     }
 
     /// Returns the payload of each frame.
     pub(super) fn payloads(&self) -> impl Iterator<Item = &[u8]> {
-        let mut offset = 0;
+        let mut offset = self.unsent.start;
         (0..self.frames).map(move |_| {
             let (header, frame) = self.record(offset);
             // SAFETY: as in `push`, and nothing writes to them while the batch is borrowed.
@@ -157,7 +176,7 @@ impl Batch {
 
     pub(super) fn clear(&mut self) {
         self.frames = 0;
-        self.used = 0;
+        self.unsent = 0..0;
         self.longest = 0;
     }
 }

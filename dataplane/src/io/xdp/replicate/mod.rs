@@ -17,7 +17,7 @@ mod tap;
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use self::batch::{Batch, MAX_FRAMES, Outcome};
 pub(super) use self::programs::Programs;
@@ -28,8 +28,11 @@ use crate::io::{Clock, Sockets, gso};
 use crate::stats::{DropReason, Stats};
 use crate::time::Time;
 
-/// How long a worker sends by socket after the interface has refused a whole batch.
-const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// How long a worker waits for room in the driver's ring. A gigabit link sends a whole slice of
+/// large frames in under a millisecond.
+const RING_TIMEOUT: Duration = Duration::from_millis(2);
+/// How long a worker sends by socket after the interface has failed to take a batch.
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// One worker's queue of frames.
 pub(super) struct Replicator {
@@ -38,8 +41,9 @@ pub(super) struct Replicator {
     batch: Batch,
     /// The path of each frame of the batch, in case it must go by socket after all.
     paths: Vec<Option<Path>>,
-    /// When the interface last refused a batch, unless it has taken one since.
-    refused: Option<Time>,
+    /// When the interface last failed to take a batch, unless it has taken one since.
+    failed: Option<Time>,
+    has_warned: bool,
 }
 
 impl Replicator {
@@ -50,14 +54,14 @@ impl Replicator {
     ) -> io::Result<Self> {
         let batch = programs.batch(worker)?;
         let paths = Vec::with_capacity(MAX_FRAMES);
-        Ok(Self { programs, sockets, batch, paths, refused: None })
+        Ok(Self { programs, sockets, batch, paths, failed: None, has_warned: false })
     }
 
     /// Says that the next frames have another payload than those before. Returns false if they
-    /// should go by socket, as for a while after a refusal.
+    /// should go by socket, as for a while after a failure.
     pub(super) fn begin_payload(&mut self) -> bool {
         self.batch.begin_payload();
-        self.refused.is_none_or(|refused| Clock::now().since(refused) >= RETRY_INTERVAL)
+        self.failed.is_none_or(|failed| Clock::now().since(failed) >= RETRY_INTERVAL)
     }
 
     /// Queues a frame, whose `path` is `None` for multicast.
@@ -79,32 +83,43 @@ impl Replicator {
 
     /// Sends the queued frames, and counts each as sent or dropped.
     pub(super) fn flush(&mut self, stats: &mut Stats) {
-        if self.paths.is_empty() {
-            return;
-        }
-        let Outcome { cloned, sent, error } = self.batch.send(self.programs.tap());
-        // The kernel clones nothing for an interface that cannot send XDP frames, or is gone. A
-        // driver reports an error if its link is down, but only a short count if its ring is full.
-        if sent == 0 && (cloned == 0 || error.is_some()) {
-            self.note_refusal(error);
-            self.send_by_socket(stats);
-        } else {
-            if self.refused.take().is_some() {
-                tracing::info!("`xdp_interface` takes replicated frames again");
-            }
+        let mut waiting_since = None;
+        while self.batch.len() > 0 {
+            let Outcome { cloned, sent, error } = self.batch.send(self.programs.tap());
             stats.sent += sent as u64;
             stats.xdp += sent as u64;
-            let is_ring_full = error.is_none() && cloned >= self.paths.len();
-            let reason =
-                if is_ring_full { DropReason::XdpRingFull } else { DropReason::SendFailed };
-            stats.count_drops(reason, self.paths.len().saturating_sub(sent) as u64);
+            if self.batch.len() == 0 {
+                self.note_success();
+            } else if cloned == 0 || error.is_some() {
+                // The kernel clones nothing for an interface that cannot send XDP frames, and a
+                // driver reports an error if its link is down.
+                self.warn_of_refusal(error);
+                self.send_by_socket(stats);
+            } else if waiting_since.get_or_insert_with(Instant::now).elapsed() < RING_TIMEOUT {
+                // The driver's ring is full. Dropping here would hit emergencies like anything
+                // else, while waiting leaves it to the engine to shed the lowest priority.
+                std::thread::yield_now();
+            } else {
+                self.send_by_socket(stats);
+            }
         }
-        self.batch.clear();
         self.paths.clear();
     }
 
-    fn note_refusal(&mut self, error: Option<io::Error>) {
-        if self.refused.replace(Clock::now()).is_none() {
+    /// Whether the end of the latest batch was not taken by the interface.
+    pub(super) fn has_failed(&self) -> bool {
+        self.failed.is_some()
+    }
+
+    fn note_success(&mut self) {
+        self.failed = None;
+        if std::mem::take(&mut self.has_warned) {
+            tracing::info!("`xdp_interface` takes replicated frames again");
+        }
+    }
+
+    fn warn_of_refusal(&mut self, error: Option<io::Error>) {
+        if !std::mem::replace(&mut self.has_warned, true) {
             let cause = error.map_or("it cannot send XDP frames".into(), |error| error.to_string());
             tracing::warn!(
                 "`xdp_interface` refuses replicated frames, so copies go by socket until it takes \
@@ -113,10 +128,11 @@ impl Replicator {
         }
     }
 
-    /// Sends the payloads of a refused batch one by one, so that a change to the link loses none.
-    /// The caller does the same for a multicast frame.
-    fn send_by_socket(&self, stats: &mut Stats) {
-        for (payload, path) in self.batch.payloads().zip(&self.paths) {
+    /// Sends the rest of the batch one by one, so that a change to the link loses nothing. The
+    /// caller does the same for a multicast frame.
+    fn send_by_socket(&mut self, stats: &mut Stats) {
+        let unsent = &self.paths[self.paths.len() - self.batch.len()..];
+        for (payload, path) in self.batch.payloads().zip(unsent) {
             let Some(path) = path else { continue };
             if gso::send(&self.sockets, &[payload], path) {
                 stats.sent += 1;
@@ -124,5 +140,7 @@ impl Replicator {
                 stats.count_drops(DropReason::SendFailed, 1);
             }
         }
+        self.batch.clear();
+        self.failed = Some(Clock::now());
     }
 }

@@ -72,6 +72,9 @@ struct batch {
     u32 sent;
     // The driver's latest error as a negative errno, or 0.
     int error;
+    // Set once a frame was not taken. No later one is then offered, which keeps them in order.
+    u32 has_stopped;
+    u32 padding;
     u8 records[MAX_FRAMES * sizeof(struct record)];
 };
 
@@ -129,8 +132,32 @@ static inline int overwrite(struct xdp_md *frame, struct record *record, u32 len
     return (int)store_bytes(frame, 0, record->frame, len);
 }
 
-// Runs for each clone on its way to the outgoing interface, and turns it into the batch's next
-// frame.
+// Turns a clone into the batch's next frame. Returns 0, or -1 if it cannot.
+static inline int fill(struct xdp_md *frame, struct batch *batch) {
+    const u32 offset = batch->next;
+    if (offset > sizeof(batch->records) - sizeof(struct record)) {
+        return -1;
+    }
+    struct record *record = (struct record *)&batch->records[offset & -RECORD_ALIGNMENT];
+    const u32 stored_len = record->stored_len;
+    if (stored_len < 1 || stored_len > MAX_FRAME_LEN) {
+        return -1;
+    }
+    const u32 record_len = __builtin_offsetof(struct record, frame) + stored_len;
+    batch->next = offset + ((record_len + RECORD_ALIGNMENT - 1) & -RECORD_ALIGNMENT);
+
+    // The clone is as long as the batch's longest frame.
+    const int excess = (int)(frame->data_end - frame->data - record->len);
+    if (overwrite(frame, record, stored_len) != 0) {
+        return -1;
+    }
+    if (excess != 0 && adjust_tail(frame, -excess) != 0) {
+        return -1;
+    }
+    return 0;
+}
+
+// Runs for each clone on its way to the outgoing interface.
 SECTION("xdp/devmap") int mcx_fill(struct xdp_md *frame) {
     const struct trigger *trigger = frame_start(frame, sizeof(*trigger));
     if (!trigger) {
@@ -146,24 +173,8 @@ SECTION("xdp/devmap") int mcx_fill(struct xdp_md *frame) {
     }
     *sender = worker + 1;
 
-    const u32 offset = batch->next;
-    if (batch->cloned++ >= frames || offset > sizeof(batch->records) - sizeof(struct record)) {
-        return XDP_DROP;
-    }
-    struct record *record = (struct record *)&batch->records[offset & -RECORD_ALIGNMENT];
-    const u32 stored_len = record->stored_len;
-    if (stored_len < 1 || stored_len > MAX_FRAME_LEN) {
-        return XDP_DROP;
-    }
-    const u32 record_len = __builtin_offsetof(struct record, frame) + stored_len;
-    batch->next = offset + ((record_len + RECORD_ALIGNMENT - 1) & -RECORD_ALIGNMENT);
-
-    // The clone is as long as the batch's longest frame.
-    const int excess = (int)(frame->data_end - frame->data - record->len);
-    if (overwrite(frame, record, stored_len) != 0) {
-        return XDP_DROP;
-    }
-    if (excess != 0 && adjust_tail(frame, -excess) != 0) {
+    if (batch->cloned++ >= frames || batch->has_stopped || fill(frame, batch) != 0) {
+        batch->has_stopped = 1;
         return XDP_DROP;
     }
     return XDP_PASS;
@@ -194,6 +205,9 @@ SECTION("raw_tracepoint/xdp_devmap_xmit") int mcx_count(const struct transmissio
         return 0;
     }
     batch->sent += (u32)transmission->sent;
+    if ((int)transmission->dropped != 0) {
+        batch->has_stopped = 1;
+    }
     if ((int)transmission->error != 0) {
         batch->error = (int)transmission->error;
     }
