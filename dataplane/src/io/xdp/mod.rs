@@ -49,6 +49,8 @@ pub(crate) struct Xdp {
     /// Goes with each query, so that the resolver can reply to this worker.
     reply_sender: Sender<RouteReply>,
     replies: Receiver<RouteReply>,
+    /// How many replies are still to come. Looking for one costs as much as writing a frame.
+    unanswered: usize,
 }
 
 impl Xdp {
@@ -75,12 +77,15 @@ impl Xdp {
             multicast: FlowCache::new(Clock::now),
             reply_sender,
             replies,
+            unanswered: 0,
         }))
     }
 
     /// Stores the resolver's latest replies, and returns the current generation of routes.
     fn generation(&mut self) -> u32 {
-        for RouteReply { key, generation, route } in self.replies.try_iter().take(256) {
+        let at_most = self.unanswered.min(256);
+        for RouteReply { key, generation, route } in self.replies.try_iter().take(at_most) {
+            self.unanswered -= 1;
             match key {
                 FlowKey::Unicast(path) => self.unicast.store(&path, generation, route),
                 FlowKey::Multicast(downlink, port) => {
@@ -104,11 +109,10 @@ impl Xdp {
         let large_packet_at = (payload.len() > MAX_UNFRAGMENTED_LEN).then(Clock::now);
         let is_usable = self.transmitter.begin_payload();
         let payload = Payload::new(payload);
-        let mut asked = false;
+        let unanswered_before = self.unanswered;
         for path in to.into_iter().flatten().filter_map(Destination::path) {
             let ask = || {
-                asked = true;
-                self.resolver.ask(RouteQuery {
+                let asked = self.resolver.ask(RouteQuery {
                     key: FlowKey::Unicast(*path),
                     source: self.sockets.source(path.address.is_ipv6()),
                     port: self.sockets.port(path.from.worker, path.from.flow).unwrap_or(0),
@@ -117,7 +121,9 @@ impl Xdp {
                     ttl: None,
                     dscp: self.sockets.dscp,
                     reply_to: self.reply_sender.clone(),
-                })
+                });
+                self.unanswered += usize::from(asked);
+                asked
             };
             let route = self.unicast.get(path, generation, large_packet_at, ask);
             let push = |route| self.transmitter.push(route, Some(path), payload, stats);
@@ -125,7 +131,7 @@ impl Xdp {
                 fallback.push(Destination::Udp(*path));
             }
         }
-        if asked {
+        if self.unanswered > unanswered_before {
             self.resolver.wake();
         }
     }
@@ -161,6 +167,7 @@ impl Xdp {
                 dscp: downlink.dscp,
                 reply_to: self.reply_sender.clone(),
             });
+            self.unanswered += usize::from(asked);
             self.resolver.wake();
             asked
         };
