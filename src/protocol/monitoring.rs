@@ -120,7 +120,7 @@ pub(crate) struct Seconds {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Curve)]
 pub(crate) struct Curve {
-    /// The kind of delay: `forward`, `floor_access`, `queue_wait` or `fec_repair`.
+    /// The kind of delay: `forward`, `floor_access`, `queue_wait`, `fec_repair` or `quic_forward`.
     pub(crate) latency: String,
     /// The urgency of the calls that were measured, or `all`.
     pub(crate) urgency: String,
