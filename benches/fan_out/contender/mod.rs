@@ -67,8 +67,6 @@ enum Program {
 fn start_bare(setup: &Setup, kind: &str) -> Running {
     let own = std::env::current_exe().unwrap();
     let Shape { groups, listeners, .. } = setup.shape;
-    // The kernel takes a moment to close the socket that an ended io_uring loop had.
-    wait_until("the port is free", || UdpSocket::bind((ROUTER_IP, bare::PORT)).is_ok());
     let mut command = setup.command(own.to_str().unwrap());
     let process = Process::spawn(command.args([
         "--bare",
@@ -98,6 +96,8 @@ impl Contender {
     }
 
     pub(crate) fn start(self, setup: &Setup) -> Running {
+        // The kernel takes a moment to close the socket that an ended io_uring loop had.
+        wait_until("the port is free", || UdpSocket::bind((ROUTER_IP, bare::PORT)).is_ok());
         match self {
             Self::Replicate | Self::ReplicateNftables => {
                 router::start(setup, BackEnd::Uring, Some("replicate"))
