@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::network::{COUNTED_PORT, PROBE_PORT, RADIO_NETWORK, TALKER_PORT};
 
 /// This many radios fit into the /16 with one address each.
-const MAX_RADIOS: usize = 65_000;
+pub(crate) const MAX_RADIOS: usize = 65_000;
 
 /// The shape of a load: `groups` groups, each with one talker and `listeners` listeners.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,7 +8,7 @@ use crate::contender::Contender;
 use crate::network::{COUNTED_PORT, Network, RADIO_NETWORK};
 use crate::report::Sample;
 use crate::run::Run;
-use crate::shape::Shape;
+use crate::shape::{MAX_RADIOS, Shape};
 use crate::support::{Router, in_parallel};
 use crate::{Options, report};
 
@@ -31,17 +31,22 @@ pub(crate) fn measure(
     sample
 }
 
-/// Estimates how many listeners would fill a core, from the cost of a light load of large groups.
-fn estimate(network: &Network, contender: Contender, options: &Options) -> f64 {
-    let light = Shape::speech(6, CAPACITY_GROUP);
-    1e6 / PACKETS_A_SECOND / measure(network, contender, light, options).cpu_us
+/// Estimates how many listeners in groups of this size would fill a core. A busy core is woken less
+/// often and costs less for each packet, so a light load gives only the size of a second one.
+fn estimate(network: &Network, contender: Contender, group: usize, options: &Options) -> f64 {
+    let from_load = |listeners: usize| {
+        let shape = Shape::speech(listeners.div_ceil(group), group);
+        1e6 / PACKETS_A_SECOND / measure(network, contender, shape, options).cpu_us
+    };
+    from_load(from_load(1500) as usize)
 }
 
 /// Finds the largest load with no loss and a low p99, in steps up or down from the estimate.
 pub(crate) fn capacity(network: &Network, options: &Options) {
     println!("| Contender | Listeners on one core | p99 ms there | Fails at |\n|---|---|---|---|");
     for &contender in &options.contenders {
-        let mut groups = (estimate(network, contender, options) / CAPACITY_GROUP as f64) as usize;
+        let mut groups = (estimate(network, contender, CAPACITY_GROUP, options)
+            / CAPACITY_GROUP as f64) as usize;
         let step = groups.div_ceil(16);
         let mut passed = None;
         let mut failed = None;
@@ -68,8 +73,8 @@ pub(crate) fn emergency(network: &Network, options: &Options) {
          floor access p99 ms |\n|---|---|---|---|---|---|"
     );
     for &contender in &options.contenders {
-        let shape =
-            Shape::speech((2.0 * estimate(network, contender, options) / 50.0) as usize + 1, 50);
+        let groups = (2.0 * estimate(network, contender, 50, options) / 50.0) as usize + 1;
+        let shape = Shape::speech(groups.min(MAX_RADIOS / 51), 50);
         let mut run = Run::start(network, contender, shape, options);
         if let Some(router) = run.running.router() {
             let talker = crate::contender::user(shape.talker(0));
