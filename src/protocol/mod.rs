@@ -5,6 +5,7 @@ pub(crate) mod fragments;
 pub(crate) mod mb2;
 pub(crate) mod monitoring;
 pub(crate) mod quic;
+pub(crate) mod sip;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 
