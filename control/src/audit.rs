@@ -114,6 +114,12 @@ fn policy(request: &Request) -> Policy {
         Request::CancelCondition(..) => Always("cancel-condition"),
         Request::FormRegroup(..) => Always("form-regroup"),
         Request::CancelRegroup(..) => Always("cancel-regroup"),
+        Request::SetSipPassword(..) => Always("set-sip-password"),
+        Request::RemoveSipPassword(..) => Always("remove-sip-password"),
+        Request::RemoveRegistrations(..) => Always("remove-registrations"),
+        Request::SetAffiliations(..) => IfNoteworthy("set-affiliations"),
+        Request::Dial(..) => IfNoteworthy("dial"),
+        Request::AnswerInvitation(..) => IfNoteworthy("answer-invitation"),
         Request::Affiliate(..) => IfNoteworthy("affiliate"),
         Request::Deaffiliate(..) => IfNoteworthy("deaffiliate"),
         Request::ChangeAffiliations(..) => IfNoteworthy("change-affiliations"),
@@ -148,6 +154,14 @@ fn policy(request: &Request) -> Policy {
         | Request::Reconfigure(..)
         | Request::TrunkConnected(..)
         | Request::TrunkLost(..)
+        | Request::Register(..)
+        | Request::Unregister(..)
+        | Request::PutSubscription(..)
+        | Request::RemoveSubscription(..)
+        | Request::GetSipState(..)
+        | Request::DeclineInvitation(..)
+        | Request::UpdateDialog(..)
+        | Request::EndDialog(..)
         | Request::Receive(..) => Never,
 
         // The request that is resumed is audited under its own name.
@@ -198,6 +212,8 @@ fn policy(request: &Request) -> Policy {
         | Request::ListReceipts(..)
         | Request::ListPendingMessages(..)
         | Request::GetAlias(..)
+        | Request::ListRegistrations(..)
+        | Request::GetRoster(..)
         | Request::ListAliases(..) => Never,
     }
 }
@@ -308,6 +324,10 @@ mod tests {
             CancelCondition("1", "emergency") => Always("cancel-condition"),
             FormRegroup({"id": "1", "template": "2"}) => Always("form-regroup"),
             CancelRegroup("1") => Always("cancel-regroup"),
+            SetSipPassword("1", {"hashes": []}) => Always("set-sip-password"),
+            RemoveSipPassword("1") => Always("remove-sip-password"),
+            RemoveRegistrations("1") => Always("remove-registrations"),
+            SetAffiliations("1", "ptt", []) => IfNoteworthy("set-affiliations"),
             Affiliate("1", "1", {}) => IfNoteworthy("affiliate"),
             Deaffiliate("1", "1", {}) => IfNoteworthy("deaffiliate"),
             ChangeAffiliations("1", {}) => IfNoteworthy("change-affiliations"),

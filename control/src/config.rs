@@ -24,11 +24,15 @@ pub struct Config {
     pub max_calls: usize,
     /// The communication priority of each participant type, such as `dispatcher`.
     pub role_priorities: BTreeMap<String, u8>,
-    /// How long a user has to answer a private call or a negotiated change of affiliation.
+    /// How long a user has to answer a private call, an invitation or a negotiated change of
+    /// affiliation.
     pub answer_timeout: Duration,
     /// Whether the router only relays trunks, between the system behind it and that system's
     /// partners.
     pub gateway: bool,
+    /// Whether the router serves SIP clients. Without that nobody is invited, and no group call is
+    /// recorded.
+    pub sip: bool,
 }
 
 impl crate::ids::Qualify for Config {}
@@ -44,6 +48,7 @@ impl Default for Config {
             role_priorities: BTreeMap::new(),
             answer_timeout: Duration::from_secs(30),
             gateway: false,
+            sip: false,
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::ids::{Ticket, Timestamp, UserId};
 use crate::refusal::Refusal;
 use crate::request::{Reply, Request};
 use crate::routes::{DirtyRoutes, RouteUndo, Routes};
+use crate::sip_accounts::SipAccounts;
 use crate::slices::Scheduler;
 use crate::transaction::{Savepoint, Transaction};
 use crate::urgency::Classifier;
@@ -80,6 +81,11 @@ impl Control {
         let mut facts = Facts::default();
         facts.index.classifier = classifier;
         Self { config, next_config: None, network, facts, routes, serial: 1 }
+    }
+
+    /// The users' SIP identities and passwords, which this system keeps up to date.
+    pub fn sip_accounts(&self) -> SipAccounts {
+        self.facts.index.sip_accounts.clone()
     }
 
     /// Loads a stored [`Entry`]. Entries may come in any order, and [`Request::Start`] must follow
@@ -180,9 +186,16 @@ impl ControlAccess<'_> {
             transaction.effects.audit.extend(entry);
         }
         transaction.finish_changes();
+        transaction.derive_invitations();
+        if let Ok(Reply::Dialled(dialled)) = &mut reply
+            && let Some(call) = dialled.session.group_call()
+        {
+            dialled.awaits_answer = transaction.awaits_members(call, &dialled.leg.user);
+        }
         let Transaction { effects, undo, created, .. } = transaction;
         match &mut reply {
             Ok(Reply::Leg(view)) => self.routes.complete_view(view),
+            Ok(Reply::Dialled(dialled)) => self.routes.complete_view(&mut dialled.leg),
             Ok(Reply::Legs(page)) => {
                 for view in &mut page.items {
                     self.routes.complete_view(view);

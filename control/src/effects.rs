@@ -10,8 +10,8 @@ use crate::audit::Audit;
 use crate::event::Notice;
 use crate::facts::Entry;
 use crate::ids::{Domain, SessionId, Ticket};
-use crate::model::Partner;
 use crate::model::trunk::{TrunkChannel, TrunkMessage};
+use crate::model::{Partner, Signal};
 
 /// What must be done for a request to take effect, in the order of the fields.
 #[derive(Debug, Default)]
@@ -36,6 +36,8 @@ pub struct Effects {
     pub floor_requests: Vec<(LegId, Ssrc)>,
     /// The events to send, each with its recipients.
     pub notices: Vec<Notice>,
+    /// What the SIP server must tell its clients, in order.
+    pub signals: Vec<Signal>,
     /// Connections that must be closed.
     pub expelled: Vec<SessionId>,
     /// The partners whose settings have changed. `None` means that the trunk is to be closed.
@@ -63,6 +65,7 @@ impl Effects {
             && self.trunk_legs.is_empty()
             && self.detached.is_empty()
             && self.floor_requests.is_empty()
+            && self.signals.is_empty()
             && self.expelled.is_empty()
             && self.partners.is_empty()
             && self.dispatches.is_empty()
@@ -79,6 +82,7 @@ impl Effects {
         self.detached.extend(later.detached);
         self.floor_requests.extend(later.floor_requests);
         self.notices.extend(later.notices);
+        self.signals.extend(later.signals);
         self.expelled.extend(later.expelled);
         self.partners.extend(later.partners);
         self.dispatches.extend(later.dispatches);

@@ -409,6 +409,9 @@ serial_ids! {
     /// A call between two users.
     #[schema(as = PrivateCallId)]
     PrivateCallId,
+    /// A group call, from its start to its end.
+    #[schema(as = CallSerial)]
+    CallSerial,
     /// A remote change of affiliation that waits for its target's answer.
     #[schema(as = NegotiationId)]
     NegotiationId,

@@ -6,8 +6,8 @@
 //!
 //! All state is kept as keyed records, called facts (`facts/`). Each request runs one procedure
 //! (`procedures/`) in a transaction that changes facts. Afterwards the data plane's routes
-//! (`routes/`) and the messages for partner systems (`partners/`) are derived from the facts that
-//! changed.
+//! (`routes/`), the messages for partner systems (`partners/`) and the invitations of SIP clients
+//! (`invitations/`) are derived from the facts that changed.
 //!
 //! Clause numbers are those of 3GPP TS 23.280 unless another document is named.
 #![forbid(unsafe_code)]
@@ -21,6 +21,7 @@ mod effects;
 mod event;
 mod facts;
 mod ids;
+mod invitations;
 pub mod model;
 mod partners;
 mod procedures;
@@ -28,6 +29,7 @@ mod refusal;
 mod request;
 mod routes;
 mod sdp;
+mod sip_accounts;
 mod slices;
 mod transaction;
 mod urgency;
@@ -40,12 +42,13 @@ pub use effects::Effects;
 pub use event::{Cause, Event, Notice};
 pub use facts::{Entry, LoadError};
 pub use ids::{
-    AliasId, AreaId, CredentialId, Domain, GroupId, IdError, MessageId, NegotiationId,
+    AliasId, AreaId, CallSerial, CredentialId, Domain, GroupId, IdError, MessageId, NegotiationId,
     PrivateCallId, SessionId, Ticket, Timestamp, Tmgi, UserId,
 };
 pub use model::trunk::{TrunkChannel, TrunkMessage};
 pub use refusal::{Code, Refusal};
 pub use request::{Reply, Request, Waiting};
+pub use sip_accounts::SipAccounts;
 pub use slices::{Scheduler, Slice};
 pub use urgency::{Classifier, RequestUrgency};
 

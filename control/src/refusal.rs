@@ -69,6 +69,10 @@ codes! {
     InUse = 409,
     /// The request conflicts with the current state.
     Conflict = 409,
+    /// The group takes only calls of the other type, pre-arranged or chat.
+    WrongCallType = 409,
+    /// The called user has neither a SIP registration nor a connection.
+    NotRegistered = 409,
     /// The request is too large.
     TooLarge = 413,
     /// A value in the request is not valid.

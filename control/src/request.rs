@@ -6,19 +6,20 @@ use serde::Serialize;
 
 use crate::audit::AuditDraft;
 use crate::config::Config;
-use crate::event::Event;
+use crate::event::{Cause, Event};
 use crate::ids::{
-    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId,
-    Qualify, SessionId, Ticket, Tmgi, UserId,
+    AliasId, AreaId, CallSerial, CredentialId, Domain, GroupId, MessageId, NegotiationId,
+    PrivateCallId, Qualify, SessionId, Ticket, Tmgi, UserId,
 };
 use crate::model::trunk::TrunkMessage;
 use crate::model::{
     Activation, Affiliation, AffiliationChange, Alert, AlertArea, AlertRequest, Alias,
     Announcement, Bearer, BearerKeys, CallView, ChangeReport, Condition, Coverage, Credential,
-    Decision, Diagnosis, Digest, Fleet, FleetOptions, FleetReport, Grant, Group, Inquiry, Join,
-    LegChange, LegView, Listener, LocalSettings, Mapping, Member, Message, Migration,
-    MigrationRequest, Negotiation, OnBehalfOf, Page, Paging, Partner, Pin, Position, PrivateCall,
-    PrivateCallSetup, Receipt, Regroup, ServiceChoice, User,
+    Decision, Diagnosis, Dial, Dialled, Digest, Fleet, FleetOptions, FleetReport, Grant, Group,
+    Inquiry, Join, LegChange, LegView, Listener, LocalSettings, Mapping, Member, Message,
+    Migration, MigrationRequest, Negotiation, OnBehalfOf, Page, Paging, Partner, Pin, Position,
+    PrivateCall, PrivateCallSetup, Receipt, Registration, RegistrationView, Regroup, Roster,
+    Service, ServiceChoice, SipPassword, SipState, Subscription, User,
 };
 use crate::refusal::Result;
 use crate::transaction::{Access, Transaction};
@@ -100,6 +101,21 @@ requests! {
         TrunkLost => trunk_lost(partner: Domain, reason: String),
         /// Handles a message from a partner.
         Receive => receive(partner: Domain, message: TrunkMessage),
+
+        /// Adds or refreshes a SIP client's registration.
+        Register => register(registration: Registration),
+        /// Adds or refreshes a SIP client's subscription.
+        PutSubscription => put_subscription(subscription: Subscription),
+        /// Ends one of a user's subscriptions, if it exists.
+        RemoveSubscription => remove_subscription(user: UserId, id: String),
+        /// Returns what the SIP server needs after a restart.
+        GetSipState => get_sip_state(),
+        /// Ends an invitation that the client has refused or has not answered, if it exists.
+        DeclineInvitation => decline_invitation(id: LegId, cause: Cause),
+        /// Replaces the server's own state of a leg's dialog, if it exists.
+        UpdateDialog => update_dialog(id: LegId, data: String),
+        /// Ends a leg whose client has hung up or is lost, if it exists.
+        EndDialog => end_dialog(id: LegId, cause: Cause),
     }
     Administrator {
         /// Refuses new legs unless they are urgent, or with `false` accepts them again.
@@ -148,6 +164,10 @@ requests! {
         ListUsers => list_users(paging: Paging),
         /// Lets a client connect with the secret that has this digest.
         AddCredential => add_credential(user: UserId, digest: Digest),
+        /// Ends the registration of one of a user's SIP clients, if it exists.
+        Unregister => unregister(user: UserId, client: String),
+        /// Lists the registrations of SIP clients.
+        ListRegistrations => list_registrations(paging: Paging),
         /// Creates or replaces an emergency alert area.
         PutAlertArea => put_alert_area(id: AreaId, area: AlertArea),
         /// Removes an emergency alert area.
@@ -187,6 +207,12 @@ requests! {
         ListCredentials => list_credentials(user: UserId, paging: Paging),
         /// Revokes a credential, and ends the connections that were made with it.
         RevokeCredential => revoke_credential(user: UserId, id: CredentialId),
+        /// Sets a user's SIP password. A change ends their registrations and subscriptions.
+        SetSipPassword => set_sip_password(user: UserId, password: SipPassword),
+        /// Removes a user's SIP password, and ends their registrations and subscriptions.
+        RemoveSipPassword => remove_sip_password(user: UserId),
+        /// Ends all of a user's SIP registrations and subscriptions.
+        RemoveRegistrations => remove_registrations(user: UserId),
         /// Returns the events that a client or an operator needs on connecting.
         CatchUp => catch_up(),
 
@@ -215,6 +241,9 @@ requests! {
         GetAffiliation => get_affiliation(group: GroupId, user: UserId),
         /// Changes a list of affiliations, with a result for each.
         ChangeAffiliations => change_affiliations(user: UserId, change: AffiliationChange),
+        /// Makes a list the whole of a user's affiliations for one service, apart from those that
+        /// the user did not choose.
+        SetAffiliations => set_affiliations(user: UserId, service: Service, groups: Vec<GroupId>),
         /// Lists who is affiliated to a group.
         ListAffiliates => list_affiliates(group: GroupId, paging: Paging),
         /// Lists what a user is affiliated to.
@@ -273,6 +302,14 @@ requests! {
         ListGroupLegs => list_group_legs(group: GroupId, paging: Paging),
         /// Lists a user's legs, by presentation priority.
         ListUserLegs => list_user_legs(user: UserId),
+
+        /// Starts or joins a call from a SIP client.
+        Dial => dial(dial: Dial),
+        /// Makes the leg of an invitation. The `sdp` of `join` is the client's answer, and `data`
+        /// is the server's own state of the dialog.
+        AnswerInvitation => answer_invitation(id: LegId, join: Join, data: String),
+        /// Returns who is in a group call.
+        GetRoster => get_roster(call: CallSerial),
 
         /// Reports whether a user receives a bearer, or that the bearer is suspended.
         ReportListening => report_listening(tmgi: Tmgi, user: UserId, report: Listener),
@@ -403,15 +440,22 @@ replies! {
     Fleet(Fleet),
     FleetReport(FleetReport),
     Diagnosis(Diagnosis),
+    Registrations(Page<RegistrationView>),
+    SipState(SipState),
+    Dialled(Dialled),
+    Roster(Roster),
 }
 
 impl Reply {
     /// If this reply is a leg whose implicit floor request is among those `granted`, replaces its
     /// SDP answer with the one that reports the grant.
     pub fn note_grants(&mut self, granted: &[LegId]) {
-        if let Self::Leg(view) = self
-            && granted.contains(&view.id)
-        {
+        let view = match self {
+            Self::Leg(view) => &mut **view,
+            Self::Dialled(dialled) => &mut dialled.leg,
+            _ => return,
+        };
+        if granted.contains(&view.id) {
             view.sdp = view.sdp_if_granted.take().or(view.sdp.take());
         }
     }

@@ -10,8 +10,8 @@
 
 use crate::control::{ControlAccess, Undo};
 use crate::effects::Effects;
-use crate::facts::Record;
-use crate::model::LegTransport;
+use crate::facts::{Facts, Record};
+use crate::model::{CallState, LegTransport, Session, Signal};
 use crate::refusal::{Refusal, Result};
 use crate::transaction::Transaction;
 
@@ -84,8 +84,9 @@ impl Transaction<'_> {
     /// Counts one step of a long loop, and lets more urgent requests run if a slice is full.
     ///
     /// The facts must be consistent when this is called. Afterwards alerts, conditions, private
-    /// calls, legs, sessions, affiliations and partners' facts may have changed, and no earlier
-    /// savepoint is valid. It does nothing while changes are pending that might still be refused.
+    /// calls, legs, sessions, affiliations, and the facts of SIP and of partners may have changed,
+    /// and no earlier savepoint is valid. It does nothing while changes are pending that might
+    /// still be refused.
     pub(crate) fn pause(&mut self) {
         self.count_steps(1);
         let work = self.steps.get() + self.journal.len() + self.effects.notices.len();
@@ -108,6 +109,10 @@ impl Transaction<'_> {
         for (before, after) in std::mem::take(&mut self.journal) {
             self.dirty.note(self.facts, &before);
             self.dirty.note(self.facts, &after);
+            if self.config.sip {
+                self.dirty_invitations.note(self.facts, &before, &after);
+                self.effects.signals.extend(signal_of_change(self.facts, &before, &after));
+            }
             add_effects_of_change(&before, &after, &mut self.effects);
             self.undo.changes.push((before, after));
         }
@@ -145,6 +150,29 @@ impl Transaction<'_> {
             serial: self.serial,
         };
         scheduler.between_slices(&mut control, slice);
+    }
+}
+
+/// What the SIP server must be told because one record has changed.
+fn signal_of_change(facts: &Facts, before: &Record, after: &Record) -> Option<Signal> {
+    match (before, after) {
+        (_, Record::Invitation(_, Some(invitation))) => Some(Signal::Invite(invitation.clone())),
+        (_, Record::Invitation(id, None)) if !facts.legs.has(id) => Some(Signal::Withdraw(*id)),
+        (_, Record::Registration((user, client), None)) => {
+            Some(Signal::RegistrationEnded { user: user.clone(), client: client.clone() })
+        }
+        (_, Record::Subscription((user, id), None)) => {
+            Some(Signal::SubscriptionEnded { user: user.clone(), id: id.clone() })
+        }
+        // The leg of a partner's user is not seen here, so their acceptance must do.
+        (Record::PrivateCall(_, Some(before)), Record::PrivateCall(id, Some(after)))
+            if before.state == CallState::Ringing
+                && after.state == CallState::Answered
+                && !facts.serves(&after.callee) =>
+        {
+            Some(Signal::Answered(Session::Private(*id)))
+        }
+        _ => None,
     }
 }
 

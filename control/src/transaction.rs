@@ -15,6 +15,7 @@ use crate::facts::{Facts, Record};
 use crate::ids::{
     AliasId, AreaId, Domain, GroupId, IdScope, Qualify, SessionId, Timestamp, UserId,
 };
+use crate::invitations::DirtyInvitations;
 use crate::model::Permission;
 use crate::partners::PartnerExchange;
 use crate::refusal::{Result, refusal, require};
@@ -38,6 +39,7 @@ pub(crate) enum Access {
 pub(crate) struct Savepoint {
     journal: usize,
     notices: usize,
+    signals: usize,
     expelled: usize,
     floor_requests: usize,
 }
@@ -63,6 +65,8 @@ pub(crate) struct Transaction<'a> {
     pub(crate) effects: Effects,
     /// Routes to derive again, beyond those that the journal's records affect.
     pub(crate) dirty: DirtyRoutes,
+    /// The invitations and group calls to derive again at the end of the request.
+    pub(crate) dirty_invitations: DirtyInvitations,
     pub(crate) undo: Undo,
     /// Whether the request created the thing in its reply.
     pub(crate) created: bool,
@@ -100,6 +104,7 @@ impl<'a> Transaction<'a> {
             journal: Vec::new(),
             effects: Effects::default(),
             dirty: DirtyRoutes::default(),
+            dirty_invitations: DirtyInvitations::default(),
             undo: Undo::default(),
             created: false,
             partners: PartnerExchange::default(),
@@ -182,6 +187,7 @@ impl<'a> Transaction<'a> {
         Savepoint {
             journal: self.journal.len(),
             notices: self.effects.notices.len(),
+            signals: self.effects.signals.len(),
             expelled: self.effects.expelled.len(),
             floor_requests: self.effects.floor_requests.len(),
         }
@@ -197,6 +203,7 @@ impl<'a> Transaction<'a> {
             self.facts.swap(&before);
         }
         self.effects.notices.truncate(point.notices);
+        self.effects.signals.truncate(point.signals);
         self.effects.expelled.truncate(point.expelled);
         self.effects.floor_requests.truncate(point.floor_requests);
     }

@@ -4,12 +4,13 @@
 use std::sync::{Arc, PoisonError, RwLock};
 
 use foldhash::HashMap;
-use mcx_dataplane::Urgency;
+use mcx_dataplane::{LegId, Urgency};
 
 use crate::actor::Actor;
 use crate::facts::{Index, Record};
-use crate::ids::{Domain, GroupId, PrivateCallId, SessionId, UserId};
+use crate::ids::{CallSerial, Domain, GroupId, PrivateCallId, SessionId, UserId};
 use crate::model::trunk::{Topic, TopicValue, TrunkItem, TrunkMessage};
+use crate::model::{Callee, Join};
 use crate::request::Request;
 
 /// The class of a request. A request is served before all those of a lower class, and requests of
@@ -49,6 +50,9 @@ struct Emergencies {
     regroups: HashMap<GroupId, GroupId>,
     constituents: Index<GroupId, GroupId>,
     sessions: HashMap<SessionId, UserId>,
+    group_calls: HashMap<CallSerial, GroupId>,
+    /// The invitations to urgent calls.
+    invitations: HashMap<LegId, Urgency>,
 }
 
 fn set_or_remove<K: Clone + Eq + std::hash::Hash, V: Clone>(
@@ -102,6 +106,7 @@ impl Classifier {
             Request::JoinGroup(_, join) if join.urgency > Urgency::Normal => {
                 RequestUrgency::Emergency
             }
+            Request::Dial(dial) if dial.join.urgency > Urgency::Normal => RequestUrgency::Emergency,
             Request::ChangeLeg(_, change) if change.urgency.is_some() => RequestUrgency::Emergency,
             Request::StartPrivateCall(setup) if setup.urgency > Urgency::Normal => {
                 RequestUrgency::Emergency
@@ -124,20 +129,33 @@ impl Classifier {
             Request::AnswerPrivateCall(call, _) | Request::JoinPrivateCall(call, _) => {
                 read().private_calls.contains_key(call)
             }
-            Request::JoinGroup(group, join) => {
-                let emergencies = read();
-                let user = match actor {
-                    Actor::User(user) => Some(user),
-                    Actor::Client(session) => emergencies.sessions.get(session),
-                    Actor::Administrator | Actor::Router => join.user.as_ref(),
-                };
-                emergencies.has_condition(&group.qualified(&self.domain))
-                    || user.is_some_and(|user| {
-                        emergencies.alerts.contains_key(&user.qualified(&self.domain))
-                    })
-            }
+            Request::JoinGroup(group, join) => self.is_urgent_join(actor, group, join),
+            Request::Dial(dial) => match &dial.callee {
+                Callee::Prearranged(group) | Callee::Chat(group) | Callee::Group(group) => {
+                    self.is_urgent_join(actor, group, &dial.join)
+                }
+                Callee::Rejoin(call) => {
+                    let group = read().group_calls.get(call).cloned();
+                    group.is_some_and(|group| self.is_urgent_join(actor, &group, &dial.join))
+                }
+                Callee::User(..) => false,
+            },
+            Request::AnswerInvitation(id, ..) => read().invitations.contains_key(id),
             _ => false,
         }
+    }
+
+    /// Whether the group's call has a condition, or the user who joins it has an alert.
+    fn is_urgent_join(&self, actor: &Actor, group: &GroupId, join: &Join) -> bool {
+        let emergencies = self.emergencies.read().unwrap_or_else(PoisonError::into_inner);
+        let user = match actor {
+            Actor::User(user) => Some(user),
+            Actor::Client(session) => emergencies.sessions.get(session),
+            Actor::Administrator | Actor::Router => join.user.as_ref(),
+        };
+        emergencies.has_condition(&group.qualified(&self.domain))
+            || user
+                .is_some_and(|user| emergencies.alerts.contains_key(&user.qualified(&self.domain)))
     }
 
     /// Whether a request takes effect without waiting for the store. A partner's messages must keep
@@ -186,6 +204,12 @@ impl Classifier {
                     set_or_remove(&mut emergencies.regroups, group, id, present);
                     emergencies.constituents.mark(id, group, present);
                 }
+            }
+            Record::GroupCall(serial, Some(call)) => {
+                set_or_remove(&mut write().group_calls, serial, &call.group, present);
+            }
+            Record::Invitation(id, Some(invitation)) if invitation.urgency > Urgency::Normal => {
+                set_or_remove(&mut write().invitations, id, &invitation.urgency, present);
             }
             Record::Session(id, Some((user, _))) => {
                 set_or_remove(&mut write().sessions, id, user, present);

@@ -5,6 +5,7 @@
 //! the records, and [`Record`], which is one of them on its way to the journal or the store.
 
 mod bearers;
+mod calls;
 mod queries;
 mod sharded;
 mod systems;
@@ -22,15 +23,17 @@ pub(crate) use self::queries::CONDITION_URGENCIES;
 pub(crate) use self::sharded::ShardedMap;
 pub(crate) use self::table::{Index, Relation, Table, all_keys};
 use crate::ids::{
-    AliasId, AreaId, CredentialId, Domain, GroupId, MessageId, NegotiationId, PrivateCallId,
-    SessionId, Ticket, Timestamp, Tmgi, UserId,
+    AliasId, AreaId, CallSerial, CredentialId, Domain, GroupId, MessageId, NegotiationId,
+    PrivateCallId, SessionId, Ticket, Timestamp, Tmgi, UserId,
 };
 use crate::model::trunk::{Imported, PendingRequest, Topic, Trunk};
 use crate::model::{
-    Alert, AlertArea, Alias, Bearer, BearerKeys, Coverage, Credential, Digest, Disposition, Grant,
-    Group, Leg, LegTransport, LocalSettings, Member, Message, MigrationCredential, Negotiation,
-    PacketSource, Partner, Ports, Position, PrivateCall, Regroup, Service, Services, Target, User,
+    Alert, AlertArea, Alias, Bearer, BearerKeys, CallType, Coverage, Credential, Digest,
+    Disposition, Grant, Group, GroupCall, Invitation, Leg, LegTransport, LocalSettings, Member,
+    Message, MigrationCredential, Negotiation, PacketSource, Partner, Ports, Position, PrivateCall,
+    Registration, Regroup, Service, Services, SipPassword, Subscription, Target, User,
 };
+use crate::sip_accounts::SipAccounts;
 use crate::urgency::Classifier;
 
 /// A record as the store keeps it. The key and the value are JSON, which the store need not read.
@@ -205,6 +208,21 @@ facts! {
     /// is the system that serves them, and for a visitor it is their home.
     migrations: Table<UserId, (Domain, Timestamp)>
         = Migration("migration", UserId => (Domain, Timestamp)),
+    sip_passwords: Table<UserId, Arc<SipPassword>>
+        = SipPassword("sip-password", UserId => Arc<SipPassword>),
+    /// The registrations of each user, by client.
+    registrations: Relation<UserId, String, Arc<Registration>>
+        = Registration("registration", (UserId, String) => Arc<Registration>),
+    subscriptions: Relation<UserId, String, Arc<Subscription>>
+        = Subscription("subscription", (UserId, String) => Arc<Subscription>),
+    group_calls: Table<CallSerial, Arc<GroupCall>>
+        = GroupCall("group-call", CallSerial => Arc<GroupCall>),
+    /// When each pre-arranged call in which nobody has talked yet will be ended.
+    idle_deadlines: Table<CallSerial, Timestamp>
+        = IdleDeadline("idle-deadline", CallSerial => Timestamp),
+    /// The users who have declined or left each call, and so are not invited to it again.
+    absences: Relation<CallSerial, UserId, bool> = Absence("absence", (CallSerial, UserId) => bool),
+    invitations: Table<LegId, Arc<Invitation>> = Invitation("invitation", LegId => Arc<Invitation>),
     draining: Table<(), bool> = Draining("draining", () => bool),
     /// The first serial number that has not been reserved, from which a restart continues.
     serials: Table<(), u64> = Serials("serials", () => u64),
@@ -253,6 +271,7 @@ impl Record {
             Self::Session(..) | Self::Grant(..) | Self::Reporters(..) | Self::Draining(..) => true,
             Self::Trunk(..) | Self::Outage(..) | Self::PendingRequest(..) => true,
             Self::Closing(..) | Self::RemovedPartner(..) | Self::KeyExpiry(..) => true,
+            Self::IdleDeadline(..) | Self::Invitation(..) => true,
             other => matches!(other, Self::Exported(..) | Self::Unconfirmed(..)),
         }
     }
@@ -268,6 +287,10 @@ pub(crate) enum Timer {
     Heartbeat(Domain),
     PendingRequest(Ticket),
     Key(Fingerprint),
+    Registration(UserId, String),
+    Subscription(UserId, String),
+    Invitation(LegId),
+    IdleCall(CallSerial),
 }
 
 /// Secondary indexes over the records, which [`Facts::swap`] keeps up to date.
@@ -318,6 +341,13 @@ pub(crate) struct Indexes {
     pub(crate) migration_credentials: HashMap<Digest, UserId>,
     /// How many receipts there are.
     pub(crate) receipt_count: usize,
+    pub(crate) registration_count: usize,
+    /// The call of each type that is recorded under each group. There is at most one.
+    pub(crate) group_calls: Index<(GroupId, CallType), CallSerial>,
+    /// The invitations to each group call, and the legs whose dialogs were set up for it.
+    pub(crate) call_legs: Index<CallSerial, LegId>,
+    pub(crate) invitations: Index<UserId, LegId>,
+    pub(crate) sip_accounts: SipAccounts,
     pub(crate) deadlines: BTreeSet<(Timestamp, Timer)>,
     pub(crate) classifier: Classifier,
 }
@@ -342,6 +372,7 @@ fn replace_list<K: table::Key, O: table::Key>(
 impl Indexes {
     /// Updates the indexes for a changed record. Of a long list, only the differences are applied.
     fn replace(&mut self, before: &Record, after: &Record) {
+        self.sip_accounts.replace(before, after);
         match (before, after) {
             (Record::Alias(id, Some(before)), Record::Alias(_, Some(after))) => {
                 replace_list(&mut self.aliases, id, &before.users, &after.users);
@@ -420,6 +451,9 @@ impl Indexes {
             Record::Leg(id, Some(leg)) => {
                 self.user_legs.mark(&leg.user, id, present);
                 self.target_legs.mark(&leg.target, id, present);
+                if let Some(call) = leg.dialog_call() {
+                    self.call_legs.mark(&call, id, present);
+                }
                 if leg.is_trunk() {
                     self.trunk_legs.mark(&leg.target, id, present);
                 }
@@ -440,6 +474,29 @@ impl Indexes {
                 {
                     self.keys.mark(&key.0.fingerprint(), id, present);
                 }
+            }
+            Record::Registration((user, client), Some(registration)) => {
+                let timer = Timer::Registration(user.clone(), client.clone());
+                self.set_timer((registration.expires, timer), present);
+                self.registration_count =
+                    if present { self.registration_count + 1 } else { self.registration_count - 1 };
+            }
+            Record::Subscription((user, id), Some(subscription)) => {
+                let timer = Timer::Subscription(user.clone(), id.clone());
+                self.set_timer((subscription.expires, timer), present);
+            }
+            Record::GroupCall(serial, Some(call)) => {
+                self.group_calls.mark(&(call.group.clone(), call.call_type), serial, present);
+            }
+            Record::IdleDeadline(call, Some(at)) => {
+                self.set_timer((*at, Timer::IdleCall(*call)), present)
+            }
+            Record::Invitation(id, Some(invitation)) => {
+                self.invitations.mark(&invitation.user, id, present);
+                if let Some(call) = invitation.session.group_call() {
+                    self.call_legs.mark(&call, id, present);
+                }
+                self.set_timer((invitation.expires, Timer::Invitation(*id)), present);
             }
             Record::Message(id, Some(message)) => {
                 if let Some(sender) = &message.from {
@@ -509,10 +566,16 @@ mod tests {
     fn the_fixture_has_every_stored_kind_and_is_written_back_the_same() {
         let mut kinds = BTreeSet::from(["session", "grant", "reporters", "draining"]);
         kinds.extend(["trunk", "outage", "errand", "told", "unconfirmed"]);
-        kinds.extend(["closing", "removed-partner", "key-expiry"]);
+        kinds.extend(["closing", "removed-partner", "key-expiry", "idle-deadline", "invitation"]);
         let own = include_str!("../../tests/control/stored.tsv");
         let partners = include_str!("../../tests/control/stored-partners.tsv");
-        for line in own.lines().chain(partners.lines()).chain(["index-floor\tnull\t65536"]) {
+        let sip = include_str!("../../tests/control/stored-sip.tsv");
+        for line in own
+            .lines()
+            .chain(partners.lines())
+            .chain(sip.lines())
+            .chain(["index-floor\tnull\t65536"])
+        {
             let fields = Vec::from_iter(line.split('\t'));
             let entry = Record::parse(fields[0], fields[1], fields[2]).unwrap().stored_entry();
             assert_eq!([entry.kind, &entry.key, &entry.value.unwrap()], fields[..]);

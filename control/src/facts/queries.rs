@@ -68,6 +68,23 @@ impl Facts {
         [group].into_iter().chain(self.constituents(group))
     }
 
+    /// The groups whose calls a change to `group` may affect: those that it is merged with, the
+    /// regroups that have it as their template, and its subordinates.
+    pub(crate) fn dependent_groups<'a>(
+        &'a self,
+        group: &'a GroupId,
+    ) -> impl Iterator<Item = &'a GroupId> {
+        let below = self.groups.get(group).into_iter().flat_map(|group| group.subordinates());
+        let merged = self.with_constituents(self.regroup_or_self(group));
+        merged.chain(self.index.templates.of(group)).chain(below)
+    }
+
+    /// Whether `user` has an alert in `group`, or in a group that is merged with it.
+    pub(crate) fn is_alerted_group(&self, group: &GroupId, user: &UserId) -> bool {
+        let alert = self.alerts.get(user);
+        alert.is_some_and(|alert| self.regroup_or_self(&alert.group) == self.regroup_or_self(group))
+    }
+
     pub(crate) fn is_member(&self, group: &GroupId, user: &UserId) -> bool {
         self.with_constituents(group).any(|part| self.members.has(part, user))
             || self.index.user_regroups.has(user, group)

@@ -8,8 +8,8 @@ use mcx_dataplane::{Flow, LegId, Peer, SenderHints, Transport, UdpTransport, Urg
 use serde::{Deserialize, Serialize};
 
 use super::trunk::TrunkChannel;
-use super::{Fec, Format, Key, NegotiatedMedia, Service, documents, is_default};
-use crate::ids::{GroupId, PrivateCallId, SessionId, UserId, qualify};
+use super::{Fec, Format, Key, LegDialog, NegotiatedMedia, Service, documents, is_default};
+use crate::ids::{CallSerial, GroupId, PrivateCallId, SessionId, UserId, qualify};
 
 /// Identifies a call, or what a leg joined. The two differ for a leg whose group is merged into a
 /// regroup or a broadcast.
@@ -21,6 +21,11 @@ pub(crate) enum Target {
 }
 
 impl Target {
+    /// The speech of a group.
+    pub(crate) fn ptt(group: &GroupId) -> Self {
+        Self::Group(group.clone(), Service::Ptt)
+    }
+
     pub(crate) fn group(&self) -> Option<&GroupId> {
         if let Self::Group(group, _) = self { Some(group) } else { None }
     }
@@ -152,6 +157,8 @@ pub(crate) struct Leg {
     pub(crate) discreet: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) nat: Option<Box<NatMapping>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) dialog: Option<Box<LegDialog>>,
 }
 
 impl Leg {
@@ -167,11 +174,17 @@ impl Leg {
             negotiated: None,
             discreet: false,
             nat: None,
+            dialog: None,
         }
     }
 
     pub(crate) fn is_trunk(&self) -> bool {
         matches!(self.transport, LegTransport::Trunk { .. })
+    }
+
+    /// The group call that the leg's dialog was set up for.
+    pub(crate) fn dialog_call(&self) -> Option<CallSerial> {
+        self.dialog.as_ref()?.session.group_call()
     }
 
     /// The transport as the data plane takes it.

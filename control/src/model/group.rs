@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{
-    Area, FloorRules, Format, Formats, MAX_LIST_LEN, check_len, check_text, default_true,
+    Area, CallType, FloorRules, Format, Formats, MAX_LIST_LEN, check_len, check_text, default_true,
     documents, is_default, is_true,
 };
 use crate::ids::{GroupId, UserId, qualify};
@@ -141,6 +141,9 @@ documents! {
         pub list_affiliated: Audience,
         /// If present, the group is a broadcast group.
         pub broadcast: Option<Broadcast>,
+        /// The type of call that SIP clients may make to the group. If absent, whichever the caller
+        /// asks for.
+        pub call_type: Option<CallType>,
         /// The communication priority of the group's calls.
         pub priority: u8,
         /// Whether the group's legs may displace legs of lower priority when the router is full.
@@ -241,6 +244,7 @@ impl Default for Group {
             list_members: Audience::Members,
             list_affiliated: Audience::Members,
             broadcast: None,
+            call_type: None,
             priority: 0,
             may_preempt: false,
             preemptible: true,

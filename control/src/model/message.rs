@@ -42,6 +42,9 @@ documents! {
         pub text: Option<String>,
         /// The content as octets, in base64.
         pub data: Option<String>,
+        /// The message as a SIP client sent it, in base64 and of at most 96 KiB. The router passes
+        /// it on to other SIP clients.
+        pub sds: Option<String>,
         /// The thread or the application that the message belongs to.
         pub conversation: Option<String>,
         /// The message that this one answers.

@@ -20,6 +20,7 @@ mod outline;
 mod parameters;
 mod partner;
 mod private_call;
+mod sip;
 pub(crate) mod trunk;
 mod user;
 
@@ -53,6 +54,11 @@ pub use partner::{
     PartnerRight, TrunkState,
 };
 pub use private_call::{AnswerMode, CallState, Decision, PrivateCall, PrivateCallSetup};
+pub use sip::{
+    CallType, Callee, Dial, Dialled, Dialog, Invitation, PasswordHash, Registration,
+    RegistrationView, Roster, Session, Signal, SipPassword, SipState, Subscription,
+};
+pub(crate) use sip::{DialogRole, GroupCall, LegDialog};
 pub use user::{Activation, Alias, Credential, Digest, Permission, Presentation, User};
 
 /// The earlier name of [`OnBehalfOf`].

@@ -7,8 +7,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{MAX_LIST_LEN, MAX_SHORT_LIST_LEN, check_len, check_text, documents, is_default};
-use crate::ids::{AliasId, CredentialId, Domain, GroupId, Qualify, Timestamp, UserId, qualify};
-use crate::refusal::Result;
+use crate::ids::{
+    AliasId, CredentialId, Domain, GroupId, IdScope, Qualify, Timestamp, UserId, qualify,
+};
+use crate::refusal::{Result, refusal};
 
 /// Something that a user may be allowed to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -80,6 +82,9 @@ documents! {
         /// Whether every call in which the user has a leg is recorded.
         #[serde(skip_serializing_if = "is_default")]
         pub record: bool,
+        /// The SIP URI under which the user's clients register, if that is not the user's ID. No
+        /// two users may name the same one.
+        pub sip_identity: Option<String>,
     }
 
     /// Presentation priority (annex C). A user's calls are ranked by urgency, then by these
@@ -135,13 +140,32 @@ documents! {
 }
 
 qualify! {
-    User { emergency_group, presentation }
     Presentation { groups }
     Alias { users }
     Activation {}
 }
 
+impl Qualify for User {
+    fn qualify(&mut self, scope: &dyn IdScope) {
+        self.emergency_group.qualify(scope);
+        self.presentation.qualify(scope);
+        if let Some(mut identity) = self.identity() {
+            identity.qualify(scope);
+            self.sip_identity = Some(identity.to_string());
+        }
+    }
+
+    fn collect_ids(&self, names: &mut Vec<String>) {
+        self.emergency_group.collect_ids(names);
+    }
+}
+
 impl User {
+    /// The SIP identity that the profile names. It has the form of a user's ID.
+    pub(crate) fn identity(&self) -> Option<UserId> {
+        self.sip_identity.as_ref()?.parse().ok()
+    }
+
     pub(crate) fn may(&self, permission: Permission) -> bool {
         // Everybody has the permissions up to `SendData`.
         let granted = permission <= Permission::SendData || self.permissions.contains(&permission);
@@ -153,6 +177,9 @@ impl User {
         check_len("denied", self.denied.len(), MAX_SHORT_LIST_LEN)?;
         check_len("migration", self.migration.len(), MAX_SHORT_LIST_LEN)?;
         check_len("presentation.groups", self.presentation.groups.len(), MAX_LIST_LEN)?;
+        if let Some(Err(why)) = self.sip_identity.as_deref().map(str::parse::<UserId>) {
+            return Err(refusal!(Invalid, "`sip_identity` is not valid: {why}"));
+        }
         check_text("organisation", self.organisation.as_deref())
     }
 }

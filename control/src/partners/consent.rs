@@ -144,7 +144,7 @@ impl Transaction<'_> {
         // A refusal, a leg and an emergency never wait for a partner to confirm. The end of an
         // emergency does, so that it is over everywhere when the reply comes.
         let is_immediate = match reply {
-            Err(_) | Ok(Reply::Leg(_)) => true,
+            Err(_) | Ok(Reply::Leg(_) | Reply::Dialled(_)) => true,
             Ok(Reply::Done(_) | Reply::Waiting(_)) => false,
             Ok(_) => self.urgent,
         };

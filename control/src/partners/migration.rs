@@ -189,6 +189,7 @@ impl Transaction<'_> {
         for session in self.facts.index.sessions.list(user) {
             self.close_session(session);
         }
+        self.end_registrations(user);
     }
 
     /// Whether a user who has lost their connection may be on their way to another system.

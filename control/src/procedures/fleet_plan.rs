@@ -9,11 +9,15 @@ use super::location::check_area_count;
 use crate::cursor::Cursor;
 use crate::ids::{AliasId, AreaId, GroupId, Qualify, UserId};
 use crate::model::{AlertArea, Alias, Fleet, FleetAction, FleetChange, Group, User, check_len};
-use crate::refusal::{Refusal, Result, require};
+use crate::refusal::{Refusal, Result, refusal, require};
 use crate::transaction::Transaction;
 
 /// The most users, groups or aliases in one fleet.
 const MAX_SECTION_LEN: usize = 2_000_000;
+
+fn shared_identity(identity: &UserId, one: &UserId, other: &UserId) -> Refusal {
+    refusal!(Conflict, "{identity} would be the SIP identity of both {one} and {other}")
+}
 
 /// The plan for one section of a fleet, such as its users.
 pub(super) struct Section<K, V> {
@@ -121,17 +125,32 @@ impl<'a> FleetPlan<'a> {
         transaction: &mut Transaction<'_>,
         users: &BTreeMap<UserId, User>,
     ) -> Result {
+        let mut identities = BTreeMap::new();
         for (id, wanted) in users {
             let id = self.users.name(transaction, id)?;
             wanted.check().map_err(|refusal| self.users.add_context(&id, refusal))?;
             let mut user = User { id: None, ..wanted.clone() };
             user.qualify(&*transaction);
             transaction.count_items(4 * user.presentation.groups.len());
+            if let Some(identity) = user.identity()
+                && let Some(other) = identities.insert(identity.clone(), id.clone())
+            {
+                return Err(shared_identity(&identity, &id, &other));
+            }
             let before = transaction.facts.users.get(&id);
             if before.is_none_or(|before| **before != user) {
                 self.report.push(self.users.change(&id, create_or_update(before.is_some())));
                 self.users.changed.push_back((id, user));
             }
+        }
+        for (identity, id) in identities {
+            let owner = transaction.facts.index.sip_accounts.owner(&identity);
+            let keeps_it =
+                |owner: &UserId| !self.directory.prunes && !self.users.named.contains(owner);
+            if let Some(owner) = owner.filter(keeps_it) {
+                return Err(shared_identity(&identity, &id, &owner));
+            }
+            transaction.pause();
         }
         if self.directory.prunes {
             self.users.prune(transaction, Cursor::table(|facts| &facts.users), &mut self.report);

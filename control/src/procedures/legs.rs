@@ -10,12 +10,12 @@ use crate::event::{Cause, Event};
 use crate::facts::Record;
 use crate::ids::{GroupId, SessionId, UserId};
 use crate::model::{
-    Formats, Join, Leg, LegChange, LegTransport, LegView, NegotiatedMedia, Page, Paging,
-    Permission, Service, Target,
+    Formats, Invitation, Join, Leg, LegChange, LegTransport, LegView, NegotiatedMedia, Page,
+    Paging, Permission, Service, Target,
 };
 use crate::refusal::{Result, refusal, require};
 use crate::routes::RouteDeriver;
-use crate::sdp::Offer;
+use crate::sdp::{OFFER_VERSION, Offer};
 use crate::transaction::Transaction;
 
 /// The most legs of one user. A dispatcher's console may monitor hundreds of groups.
@@ -46,6 +46,18 @@ impl Transaction<'_> {
 
     /// Adds a leg to a group's call or to a private call, for a user who may be in it.
     pub(crate) fn add_leg(&mut self, user: UserId, target: Target, join: &Join) -> Result<LegView> {
+        self.add_invited_leg(user, target, join, None)
+    }
+
+    /// Adds a leg as [`Self::add_leg`] does. With an `invitation`, the leg gets the ID and the ports
+    /// that were offered, and the `sdp` of `join` is the answer to that offer.
+    pub(super) fn add_invited_leg(
+        &mut self,
+        user: UserId,
+        target: Target,
+        join: &Join,
+        invitation: Option<&Invitation>,
+    ) -> Result<LegView> {
         if join.discreet {
             self.audit_as(Action::ListenDiscreetly);
             self.require_user_permission(&user, Permission::DiscreetListening)?;
@@ -76,7 +88,7 @@ impl Transaction<'_> {
             release_13: join.release_13,
             ..NegotiatedMedia::default()
         };
-        let id = LegId(self.next_serial());
+        let id = invitation.map_or_else(|| LegId(self.next_serial()), |invitation| invitation.leg);
         let mut leg = Leg {
             user: user.clone(),
             target: target.clone(),
@@ -93,11 +105,18 @@ impl Transaction<'_> {
             negotiated: (negotiated != NegotiatedMedia::default()).then(|| negotiated.into()),
             discreet: join.discreet,
             nat: None,
+            dialog: None,
         };
         let agreed = offer
             .as_ref()
             .map(|offer| self.accept_offer((id, &mut leg), offer, join.latch, join.public_address));
         let agreed = agreed.transpose()?;
+        if let Some(negotiated) = leg.negotiated.as_mut().filter(|_| invitation.is_some()) {
+            // Clients answer `mc_priority` with a default of their own, or with the first digit of
+            // what they were offered, so it sets no limit.
+            negotiated.max_priority = None;
+            negotiated.answers = OFFER_VERSION;
+        }
         // A client that joins again, as after a lost reply or a restart, replaces its leg.
         let sources = leg.transport.sources();
         let same = |other: &Leg| {
@@ -126,7 +145,10 @@ impl Transaction<'_> {
             "the router is draining"
         );
         let preempted = self.admit_leg(&plan)?;
-        leg.home = self.home_for_leg(&leg, self.routes.home_for(&plan.call));
+        leg.home = match invitation {
+            Some(invitation) => invitation.home,
+            None => self.home_for_leg(&leg, self.routes.home_for(&plan.call)),
+        };
         // An urgent leg is let in on the chance that the other leg latches first.
         if offer.is_some() && plan.priority.urgency == Urgency::Normal {
             self.check_distinguishable(&leg)?;
@@ -138,7 +160,7 @@ impl Transaction<'_> {
         // A rejoin is not an implicit floor request (TS 24.380 6.3.5.2.2), except that an urgent
         // one must still get through.
         let may_request = replaced.is_empty() || plan.participant.urgency > Urgency::Normal;
-        if let Some(agreed) = &agreed {
+        if let Some(agreed) = agreed.as_ref().filter(|_| invitation.is_none()) {
             self.add_answer(&mut view, agreed, may_request)?;
         }
         let group = view.group.clone();
@@ -208,6 +230,7 @@ impl Transaction<'_> {
         // A later offer asks for the floor only if it upgrades the call (TS 24.380 14.2.5).
         if let Some(agreed) = &agreed {
             self.add_answer(&mut view, agreed, change.urgency.is_some())?;
+            self.remember_answer(&view);
         }
         Ok(view)
     }
@@ -234,6 +257,7 @@ impl Transaction<'_> {
             &leg.user,
             Event::LegEnded { leg: id, user: leg.user.clone(), group, private_call, cause },
         );
+        self.follow_leg_end(id, &leg, cause);
         // A party who has no leg left has hung up.
         if let Some(call) =
             private_call.filter(|_| !matches!(cause, Cause::Replaced | Cause::Migrated))

@@ -14,6 +14,8 @@ use crate::transaction::Transaction;
 
 /// The most bytes of text or data in one message.
 const MAX_SIZE: usize = 8 << 10;
+/// The longest `sds`, in bytes of base64.
+const MAX_SDS_LEN: usize = 96 << 10;
 const DAY_S: u32 = 86_400;
 /// The most messages that are kept for one sender.
 const MAX_MESSAGES_PER_SENDER: usize = 1024;
@@ -273,6 +275,12 @@ fn check(message: &Message) -> Result {
         TooLarge,
         "a message holds at most {MAX_SIZE} bytes, and this has {size}"
     );
+    if let Some(sds) = &message.sds {
+        require!(sds.len() <= MAX_SDS_LEN, TooLarge, "`sds` has at most {MAX_SDS_LEN} bytes");
+        BASE64_STANDARD
+            .decode(sds)
+            .map_err(|why| refusal!(Invalid, "`sds` is not base64: {why}"))?;
+    }
     let lifetime = message.lifetime_s.unwrap_or(DAY_S);
     require!(
         (1..=7 * DAY_S).contains(&lifetime),

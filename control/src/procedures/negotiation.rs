@@ -1,5 +1,6 @@
 //! Lists of changes to one user's affiliations, in mandatory and in negotiated mode (10.8.5.1).
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::cursor::Cursor;
@@ -8,7 +9,7 @@ use crate::facts::Record;
 use crate::ids::{GroupId, NegotiationId, UserId};
 use crate::model::{
     AffiliationChange, AffiliationResult, ChangeMode, ChangeReport, Decision, Negotiation, Page,
-    Paging, Permission, ServiceChoice,
+    Paging, Permission, Service, ServiceChoice, check_len,
 };
 use crate::refusal::{Result, refusal, require};
 use crate::transaction::Transaction;
@@ -78,6 +79,41 @@ impl Transaction<'_> {
             self.set(Record::Negotiation(negotiation.id, Some(Arc::new(negotiation.clone()))));
         self.notify_user(user, Event::AffiliationProposed(negotiation.clone()));
         Ok(ChangeReport { items, negotiation: Some(negotiation) })
+    }
+
+    /// Makes `groups` the whole of a user's affiliations for a service, as a SIP client's PUBLISH
+    /// does (TS 24.379 9.2.2.2.3). A client does not list what the user did not choose, so regroups,
+    /// automatic affiliations and that of an active alert stay.
+    pub(crate) fn set_affiliations(
+        &mut self,
+        user: &UserId,
+        service: &Service,
+        groups: &[GroupId],
+    ) -> Result<ChangeReport> {
+        check_len("groups", groups.len(), MAX_GROUPS_PER_CHANGE)?;
+        self.require_self(user)?;
+        let facts = &*self.facts;
+        let wanted = BTreeSet::from_iter(groups);
+        let is_imposed = |id: &GroupId| {
+            let both = facts.groups.get(id).zip(facts.members.get(id, user));
+            let is_automatic = both.is_some_and(|(group, member)| {
+                group.auto_affiliate.union(member.auto_affiliate).contains(*service)
+            });
+            is_automatic || facts.is_alerted_group(id, user)
+        };
+        let mut deaffiliate = self.groups_counted_for_n2(user, *service);
+        deaffiliate.retain(|group| !wanted.contains(group) && !is_imposed(group));
+        let change = AffiliationChange {
+            affiliate: groups.to_vec(),
+            deaffiliate,
+            service: *service,
+            mode: ChangeMode::Mandatory,
+        };
+        // With partners, the request may turn out to be a trial, which has to be rolled back.
+        if self.facts.partners.len() == 0 {
+            self.finish_checks()?;
+        }
+        Ok(ChangeReport { items: self.apply_change(user, &change), negotiation: None })
     }
 
     /// Makes each change of a list, de-affiliations first. One refusal does not stop the rest.

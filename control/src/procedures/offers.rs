@@ -1,17 +1,70 @@
-//! What an SDP offer is negotiated against, and the version of its answer.
+//! What an SDP offer is negotiated against, the version of its answer, and the router's own offers.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use mcx_dataplane::{LegId, Urgency};
+use mcx_dataplane::{Flow, LegId, Policy, Urgency, WorkerId};
 
+use super::transport::ssrc_for;
 use crate::facts::Record;
-use crate::model::{Format, Formats, Leg, PerStream, stable_hash};
+use crate::ids::{SessionId, UserId};
+use crate::model::{
+    Format, Formats, Leg, LegTransport, NegotiatedMedia, PerStream, Target, stable_hash,
+};
 use crate::routes::{RouteDeriver, agreed_streams};
-use crate::sdp::{AgreedStream, CallContext, CallLimits, Offer};
+use crate::sdp::{AgreedStream, CallContext, CallLimits, Offer, Offerer, SpeechOffer};
 use crate::transaction::Transaction;
 
+/// What the router's offers for one call have in common.
+pub(crate) struct CallOffer {
+    speech: Option<SpeechOffer>,
+    pub(crate) policy: Policy,
+    /// The worker whose ports are offered.
+    pub(crate) home: WorkerId,
+}
+
+/// The leg that an invitation would make. Its transport is a placeholder.
+fn invited_leg(user: &UserId, target: &Target) -> Leg {
+    Leg::new(user.clone(), target.clone(), LegTransport::Session(SessionId(0)))
+}
+
 impl Transaction<'_> {
+    /// Prepares the offers for the legs that would join `target`, of which `user` is the first.
+    pub(crate) fn call_offer(&self, user: &UserId, target: &Target) -> CallOffer {
+        let leg = invited_leg(user, target);
+        let mut deriver = RouteDeriver::new(self.config, self.facts);
+        let call = deriver.leg(&leg).map_or(target.clone(), |plan| plan.call);
+        // Serial numbers start at 1, so this ID stands for no leg that exists.
+        let context = self.call_context((LegId(0), &leg), &Offer::default(), None);
+        CallOffer {
+            speech: SpeechOffer::new(&context),
+            policy: deriver.policy(&call),
+            home: self.routes.home_for(&call),
+        }
+    }
+
+    /// Writes the offer of the leg `id` to a client at `peer`. There is none if the router has no
+    /// address of that IP version.
+    pub(crate) fn write_offer(
+        &self,
+        call: &CallOffer,
+        id: LegId,
+        user: &UserId,
+        target: &Target,
+        peer: SocketAddr,
+    ) -> Option<String> {
+        let plan = RouteDeriver::new(self.config, self.facts).leg(&invited_leg(user, target))?;
+        let offerer = Offerer {
+            session_id: id.0,
+            media: self.network.local_address(call.home, Flow::Media, peer)?,
+            floor: self.network.local_address(call.home, Flow::Floor, peer)?,
+            policy: &call.policy,
+            participant: &plan.participant,
+            ssrc: ssrc_for(id, &NegotiatedMedia::default()),
+        };
+        offerer.write(call.speech.as_ref()?).ok()
+    }
+
     /// Collects what the group and the other legs of the call ask of a leg's offer.
     pub(super) fn call_context(
         &self,

@@ -10,8 +10,8 @@ use crate::event::{Cause, Event};
 use crate::facts::Record;
 use crate::ids::{PrivateCallId, UserId};
 use crate::model::{
-    AnswerMode, CallState, Decision, Join, LegView, Page, Paging, Permission, PrivateCall,
-    PrivateCallSetup, Service, Target,
+    AnswerMode, CallState, Decision, Invitation, Join, LegView, Page, Paging, Permission,
+    PrivateCall, PrivateCallSetup, Service, Target,
 };
 use crate::refusal::{Result, refusal, require};
 use crate::transaction::Transaction;
@@ -144,9 +144,21 @@ impl Transaction<'_> {
             Invalid,
             "a private call is `ptt`, and has the urgency that it was made with"
         );
-        let view = self.add_leg(user, Target::Private(*id), join)?;
+        self.add_party_leg(&call, user, join, None)
+    }
+
+    /// Adds the leg of a party who may join, and stops the set-up timer if it was the last.
+    pub(super) fn add_party_leg(
+        &mut self,
+        call: &PrivateCall,
+        user: UserId,
+        join: &Join,
+        invitation: Option<&Invitation>,
+    ) -> Result<LegView> {
+        let id = &call.id;
+        let view = self.add_invited_leg(user, Target::Private(*id), join, invitation)?;
         require!(self.facts.private_calls.has(id), NoCapacity, "there is no room for both parties");
-        if self.is_set_up(&call) {
+        if self.is_set_up(call) {
             self.set(Record::Setup(*id, None));
         }
         Ok(view)

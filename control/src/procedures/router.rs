@@ -38,6 +38,7 @@ impl Transaction<'_> {
         for key in Vec::from_iter(self.facts.reservations.keys().copied()) {
             self.renew_reservation(key);
         }
+        self.resume_calls();
         Ok(())
     }
 
@@ -85,6 +86,10 @@ impl Transaction<'_> {
                 Timer::Heartbeat(partner) => self.send_heartbeat(&partner),
                 Timer::PendingRequest(ticket) => self.expire_pending_request(ticket),
                 Timer::Message(id) => self.expire_message(id),
+                Timer::Registration(user, client) => self.unregister(&user, &client)?,
+                Timer::Subscription(user, id) => self.remove_subscription(&user, &id)?,
+                Timer::Invitation(id) => self.decline_invitation(&id, &Cause::TimedOut)?,
+                Timer::IdleCall(call) => self.end_group_call(call),
                 Timer::Reporters(tmgi) => self.appoint_reporters(&tmgi, true),
             }
             self.pause();
@@ -101,7 +106,8 @@ impl Transaction<'_> {
                     .legs
                     .get(&leg)
                     .map_or(UserId(talker.clone()), |leg| leg.user.clone());
-                let talker = Talker { leg, user, urgency, since: self.routes.next_number() };
+                let since = self.routes.next_number();
+                let talker = Talker { leg, user: user.clone(), urgency, since };
                 self.change_talkers(call, |talkers| {
                     talkers.retain(|other| !sole && other.leg != leg);
                     talkers.push(talker);
@@ -113,6 +119,7 @@ impl Transaction<'_> {
                     urgency,
                 });
                 self.set_inactive(call, false);
+                self.follow_floor_taken(call, leg, &user);
             }
             // A broadcast is released when its originator has finished.
             Report::FloorIdle(call) => {
@@ -125,6 +132,7 @@ impl Transaction<'_> {
                     self.notify_operators(Event::FloorIdle { group, private_call });
                 }
                 if finished.iter().any(|talker| self.broadcasts(talker.leg)) {
+                    self.release_group_calls(call);
                     self.release_broadcast(call);
                 }
             }
@@ -148,6 +156,7 @@ impl Transaction<'_> {
             Report::Vanished(leg) => self.end_leg(leg, Cause::TimedOut),
             Report::Inactive(call) => {
                 self.set_inactive(call, true);
+                self.release_group_calls(call);
                 self.release_broadcast(call);
             }
             Report::Latched(leg, flow, address) => self.latch(leg, flow, address, false),

@@ -17,7 +17,7 @@ use crate::transaction::Transaction;
 
 /// The SSRC that the router assigns to a leg. It is derived from the leg's ID, so that legs do not
 /// share one, and it differs from the SSRC that the client chose.
-fn ssrc_for(id: LegId, negotiated: &NegotiatedMedia) -> Ssrc {
+pub(super) fn ssrc_for(id: LegId, negotiated: &NegotiatedMedia) -> Ssrc {
     let spread = Ssrc((id.0 as u32).wrapping_mul(0x9e37_79b1));
     // Both directions use one key, so they need different SSRCs (RFC 3711 section 9.1).
     if negotiated.floor_ssrc == Some(spread) { Ssrc(spread.0 ^ 1) } else { spread }

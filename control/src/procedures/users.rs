@@ -7,7 +7,7 @@ use crate::event::{Cause, Event};
 use crate::facts::{Facts, Record};
 use crate::ids::{GroupId, UserId};
 use crate::model::{Alias, Page, Paging, Regroup, Service, User};
-use crate::refusal::Result;
+use crate::refusal::{Result, require};
 use crate::transaction::Transaction;
 
 fn view(id: &UserId, user: &User) -> User {
@@ -17,6 +17,11 @@ fn view(id: &UserId, user: &User) -> User {
 impl Transaction<'_> {
     pub(crate) fn put_user(&mut self, id: &UserId, user: &User) -> Result<User> {
         user.check()?;
+        if let Some(identity) = user.identity()
+            && let Some(owner) = self.facts.index.sip_accounts.owner(&identity)
+        {
+            require!(owner == *id, Conflict, "{identity} is the SIP identity of {owner}");
+        }
         self.created = !self.facts.users.has(id);
         let profile = User { id: None, ..user.clone() };
         if self.facts.users.get(id).is_none_or(|before| **before != profile) {
@@ -29,6 +34,9 @@ impl Transaction<'_> {
     /// Stores a new or changed profile, and brings the user's affiliations and legs in line.
     pub(super) fn write_user(&mut self, id: &UserId, profile: User) {
         let is_new = !self.facts.users.has(id);
+        if self.facts.users.get(id).is_some_and(|old| old.sip_identity != profile.sip_identity) {
+            self.end_registrations(id);
+        }
         self.set(Record::User(id.clone(), Some(Arc::new(profile))));
         self.notify_user(id, Event::UserChanged { user: id.clone() });
         for service in Service::ALL {
@@ -58,6 +66,7 @@ impl Transaction<'_> {
         }
         self.stop_migration(id);
         self.set(Record::MigrationCredential(id.clone(), None));
+        self.set(Record::SipPassword(id.clone(), None));
         // For a user whom a partner serves, only the profile for their visits is ours to remove.
         if self.facts.serving_partner(id).is_some() {
             self.set(Record::Location(id.clone(), None));
@@ -98,6 +107,7 @@ impl Transaction<'_> {
             // Only the administrator removes users, and the credential exists.
             let _ = self.revoke_credential(id, &credential);
         }
+        self.end_registrations(id);
         self.stop_listening(id);
         self.set(Record::Coverage(id.clone(), None));
         self.set(Record::Location(id.clone(), None));

@@ -235,19 +235,32 @@ fn condition(facts: &Facts, call: &Target) -> Urgency {
     }
 }
 
-/// Finds the call for the legs that joined `target`: a superior group's broadcast, else their
-/// regroup's call, else their own.
+/// The group whose call the legs of `group` are in: a superior group that is broadcasting, else their
+/// regroup, else their own. The second value is whether it is a superior group.
+pub(crate) fn call_group<'a>(
+    facts: &'a Facts,
+    group: &'a GroupId,
+    service: Service,
+) -> (&'a GroupId, bool) {
+    let regroup = facts.regroup_or_self(group);
+    let merges = regroup != group
+        && facts.configuration(regroup).is_ok_and(|rules| rules.services.contains(service));
+    let own = if merges { regroup } else { group };
+    if facts.index.superiors.count(group) == 0 {
+        return (own, false);
+    }
+    let superior = broadcast_over(facts, group, service, facts.condition(own));
+    (superior.unwrap_or(own), superior.is_some())
+}
+
+/// Finds the call for the legs that joined `target`.
 fn place(facts: &Facts, target: &Target) -> Placement {
     let mut call = target.clone();
     let mut subordinate = false;
     if let Target::Group(group, service) = target {
-        let regroup = facts.regroup_or_self(group);
-        let merges =
-            facts.configuration(regroup).is_ok_and(|rules| rules.services.contains(*service));
-        let own = if merges { regroup } else { group };
-        let superior = broadcast_over(facts, group, *service, facts.condition(own));
-        subordinate = superior.is_some();
-        call = Target::Group(superior.unwrap_or(own).clone(), *service);
+        let (own, is_subordinate) = call_group(facts, group, *service);
+        subordinate = is_subordinate;
+        call = Target::Group(own.clone(), *service);
     }
     let rules = call.group().and_then(|group| facts.configuration(group).ok());
     Placement { condition: condition(facts, &call), call, rules, subordinate }

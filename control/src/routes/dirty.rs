@@ -130,12 +130,7 @@ impl DirtyRoutes {
         while let Some(id) = self.groups.pop() {
             if seen.insert(id.clone()) {
                 legs.extend(facts.legs_of(&id));
-                let below =
-                    facts.groups.get(&id).into_iter().flat_map(|group| group.subordinates());
-                let related = facts
-                    .with_constituents(facts.regroup_or_self(&id))
-                    .chain(facts.index.templates.of(&id));
-                self.groups.extend(related.chain(below).cloned());
+                self.groups.extend(facts.dependent_groups(&id).cloned());
             }
         }
         legs.sort();

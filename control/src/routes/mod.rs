@@ -20,7 +20,7 @@ use foldhash::HashMap;
 use mcx_dataplane::srtcp::{self, Counter, Fingerprint};
 use mcx_dataplane::{CallId, CallRoute, Command, LegId, LegRoute, Policy, Urgency, WorkerId};
 
-pub(crate) use self::derive::{LegPlan, Priority, RouteDeriver};
+pub(crate) use self::derive::{LegPlan, Priority, RouteDeriver, call_group};
 pub(crate) use self::dirty::DirtyRoutes;
 pub(crate) use self::formats::agreed_streams;
 use self::formats::{FormatClass, FormatIndex};

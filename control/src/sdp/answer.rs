@@ -27,7 +27,7 @@ pub(crate) struct Answerer<'a> {
     pub(crate) is_requesting: bool,
 }
 
-fn connection_data(address: SocketAddr) -> String {
+pub(super) fn connection_data(address: SocketAddr) -> String {
     format!("IN IP{} {}", if address.is_ipv4() { 4 } else { 6 }, address.ip())
 }
 

@@ -1,8 +1,8 @@
 //! Agrees the parameters of an offered format with those of the other legs in the call.
 //!
-//! The router makes no offers, so an answer that it has given stands. A new leg is therefore
-//! answered with no more than all listeners can receive, and must itself be able to receive all
-//! that the talkers have been allowed to send.
+//! The router never negotiates with a leg again of its own accord, so what it has agreed stands. A
+//! new leg is therefore answered with no more than all listeners can receive, and must itself be
+//! able to receive all that the talkers have been allowed to send.
 
 use crate::model::{
     Allowance, CodecRules, Format, Limit, MODE_CHANGE_PERIOD, Parameters, Service, Strictness,

@@ -183,6 +183,22 @@ impl<'a> Offer<'a> {
         self.lines.iter().any(|line| line.controls("MCVideo") && line.port != 0)
     }
 
+    fn floor_line(&self) -> Option<&MediaLine<'a>> {
+        self.lines.iter().find(|line| line.controls("MCPTT") && line.port != 0)
+    }
+
+    pub(crate) fn has_floor_line(&self) -> bool {
+        self.floor_line().is_some()
+    }
+
+    /// Whether there is a floor line that does not ask for a call without floor control.
+    pub(crate) fn asks_for_floor_control(&self) -> bool {
+        self.floor_line().is_some_and(|line| {
+            let mut all = line.attributes.of_format("fmtp", "MCPTT").flat_map(parameters);
+            all.all(|(name, _)| !name.eq_ignore_ascii_case("mc_no_floor_ctrl"))
+        })
+    }
+
     pub(crate) fn has_port(&self, port: u16) -> bool {
         self.lines.iter().any(|line| line.port == port)
     }
