@@ -31,6 +31,8 @@ pub(crate) struct Info {
     pub(crate) originated_by: Option<String>,
     pub(crate) client_id: Option<String>,
     pub(crate) alert_received: Option<bool>,
+    /// Whether the user has entered an emergency alert area, or left it. This is never read.
+    pub(crate) in_alert_area: Option<bool>,
 }
 
 impl Info {
@@ -114,6 +116,12 @@ impl Info {
                 ),
                 None => write!(text, "<{prefix}{name}>{value}</{prefix}{name}>"),
             };
+        }
+        if let Some(value) = flag(self.in_alert_area) {
+            let _ = write!(
+                text,
+                "<anyExt><emergency-alert-area-ind>{value}</emergency-alert-area-ind></anyExt>"
+            );
         }
         let _ = write!(text, "</{service}-Params></{service}info>");
         Part::new(content_type, text)

@@ -5,9 +5,14 @@ pub(crate) mod conference;
 pub(crate) mod digest;
 pub(crate) mod header;
 pub(crate) mod info;
+pub(crate) mod jwt;
+pub(crate) mod location;
+pub(crate) mod mbms;
 pub(crate) mod message;
 pub(crate) mod multipart;
 pub(crate) mod presence;
+pub(crate) mod regroup;
+pub(crate) mod sds;
 pub(crate) mod uri;
 pub(crate) mod xml;
 
