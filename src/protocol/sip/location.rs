@@ -1,4 +1,5 @@
-//! The `location-info` body (TS 24.379 annex F.3): reports, and the configuration that asks for them.
+//! The `location-info` body (TS 24.379 annex F.3): reports, and the configuration that asks for
+//! them.
 
 use roxmltree::Node;
 
@@ -86,7 +87,8 @@ impl Report {
             Some(point) => Coordinate::parse(point)?,
             None => None,
         };
-        // A client that knows no service area may write 0 or -1, which must not cost the coordinate.
+        // A client that knows no service area may write 0 or -1, which must not cost the
+        // coordinate.
         let areas = xml::all(report, "MbmsSaId").filter_map(|area| xml::text(area)?.parse().ok());
         Ok(Self { coordinate, service_areas: areas.filter(|area| *area != 0).collect() })
     }

@@ -1,4 +1,5 @@
-//! The binary bodies of the short data service (TS 24.282 15): signalling, payload and notification.
+//! The binary bodies of the short data service (TS 24.282 15): signalling, payload and
+//! notification.
 
 use std::fmt;
 use std::str::FromStr;

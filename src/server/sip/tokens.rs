@@ -76,7 +76,8 @@ impl TokenVerifier {
         Ok(Arc::new(Self { settings: settings.clone(), provider, refresh }))
     }
 
-    /// Returns the token's user, whose ID may be in its short form. It never waits for the provider.
+    /// Returns the token's user, whose ID may be in its short form. It never waits for the
+    /// provider.
     pub(crate) fn verify(&self, token: &str) -> Result<UserId, TokenError> {
         let provider = self.provider.read().unwrap_or_else(PoisonError::into_inner);
         let claims = provider.keys.verify(token.trim());

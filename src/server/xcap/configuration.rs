@@ -1,6 +1,7 @@
 //! The documents that are the same for all users (TS 24.484 7.2, 8.2 and 8.4).
 //!
-//! A client takes a missing protection flag for true, and would then ask for keys. So each is written.
+//! A client takes a missing protection flag for true, and would then ask for keys. So each is
+//! written.
 
 use mcx_control::Domain;
 
@@ -8,7 +9,8 @@ use super::documents::Document;
 use crate::protocol::sip::xml::escape;
 use crate::server::sip::tokens::Endpoints;
 
-/// How many calls a device may have at once. The router has no such limit, but the schema needs one.
+/// How many calls a device may have at once. The router has no such limit, but the schema needs
+/// one.
 pub(super) const MAX_SIMULTANEOUS_CALLS: u8 = 16;
 /// The schema needs a home network, and the router knows none. ITU-T E.212 keeps this country code
 /// for private networks.

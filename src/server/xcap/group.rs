@@ -48,7 +48,8 @@ pub(super) fn write(id: &GroupId, group: &Group, own: Option<&Member>) -> Docume
     // A group has no say in who may make urgent calls. The user's profile has.
     let text = format!(
         "<group xmlns=\"urn:oma:xml:poc:list-service\" \
-         xmlns:cp=\"urn:ietf:params:xml:ns:common-policy\" xmlns:oxe=\"urn:oma:xml:xdm:extensions\" \
+         xmlns:cp=\"urn:ietf:params:xml:ns:common-policy\" \
+         xmlns:oxe=\"urn:oma:xml:xdm:extensions\" \
          xmlns:gi=\"urn:3gpp:ns:mcpttGroupInfo:1.0\"><list-service uri=\"{uri}\">\
          <display-name>{name}</display-name><list>{entries}</list>\
          <cp:ruleset><cp:rule id=\"members\"><cp:conditions><is-list-member/></cp:conditions>\

@@ -58,7 +58,7 @@ mod tests {
         for path in [
             "/org.openmobilealliance.groups/global/byGroupID/sip%3Afire%2F1%40example.org",
             "/xcap-root//org.openmobilealliance.groups/global/byGroup/sip:fire/1@example.org",
-            "https://org.example/org.openmobilealliance.groups/global/byGroup/sip:fire/1@example.org",
+            "https://x.org/org.openmobilealliance.groups/global/byGroup/sip:fire/1@example.org",
         ] {
             assert_eq!(Selector::parse(path), fire, "{path}");
         }

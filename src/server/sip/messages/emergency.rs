@@ -19,12 +19,30 @@ pub(super) async fn receive(
 ) -> Result<Accepted, Rejection> {
     let group = info.request_uri.as_deref().map(|uri| parse_id("mcptt-request-uri", uri));
     let group = group.transpose()?;
-    let notifications = if info.alert == Some(true) {
-        vec![raise_alert(sender, group, info, parts).await?]
+    let result = if info.alert == Some(true) {
+        raise_alert(sender, group, info, parts).await.map(|receipt| vec![receipt])
     } else {
-        cancel(sender, group, info).await?
+        cancel(sender, group, info).await
     };
-    Ok(Accepted { status: 200, notifications })
+    match result {
+        Ok(notifications) => Ok(Accepted { status: 200, notifications }),
+        Err(rejection) if rejection.status == 403 => {
+            Err(Rejection { parts: vec![unchanged_state(info).to_part()], ..rejection })
+        }
+        Err(rejection) => Err(rejection),
+    }
+}
+
+/// The body of a 403, which has the opposite of the indicator that was asked for.
+fn unchanged_state(request: &Info) -> Info {
+    let mut info = Info { is_data: request.is_data, ..Info::default() };
+    if let Some(alert) = request.alert {
+        info.alert = Some(!alert);
+    } else {
+        info.emergency = request.emergency.map(|wanted| !wanted);
+        info.imminent_peril = request.imminent_peril.map(|wanted| !wanted);
+    }
+    info
 }
 
 /// Raises the sender's alert, and returns their receipt.
@@ -44,13 +62,14 @@ async fn raise_alert(
         Ok(_) => Ok(receipt(sender.user, None, info)),
         // The standard sees a user who cannot be affiliated implicitly as not affiliated.
         Err(refusal) if refusal.code == Code::NotMember => {
-            Err(Rejection::new(403).warning(120, &refusal.detail))
+            Err(Rejection::new(403).warning(120, refusal.detail))
         }
         Err(refusal) => Err(refusal.into()),
     }
 }
 
-/// Cancels whatever has a false indicator, and returns the MESSAGEs that tell the sender the result.
+/// Cancels whatever has a false indicator, and returns the MESSAGEs that tell the sender the
+/// result.
 async fn cancel(
     sender: Sender<'_>,
     group: Option<GroupId>,
@@ -67,33 +86,23 @@ async fn cancel(
         ask_to_cancel(sender, Request::CancelAlert(user)).await?;
         notifications.push(receipt(sender.user, group.as_ref(), info));
     } else if indicators.iter().any(|(_, indicator)| *indicator == Some(true)) {
-        return Err(Rejection::new(403).warning(100, "an urgent call begins with an INVITE"));
+        return Err(Rejection::not_allowed("an urgent call needing an INVITE"));
+    } else if group.is_none() {
+        return Err(BodyError::malformed("the info names no group").into());
     }
     for (urgency, indicator) in indicators {
         if indicator != Some(false) {
             continue;
         }
-        let result = match &group {
-            Some(group) => cancel_condition(sender, group, urgency).await,
-            None => Err(BodyError::malformed("the info names no group").into()),
-        };
+        let Some(group) = &group else { continue };
+        let result = ask_to_cancel(sender, Request::CancelCondition(group.clone(), urgency)).await;
         // Once the alert is cancelled the MESSAGE has succeeded, whatever becomes of a condition.
         if info.alert.is_none() {
             result?;
         }
-        if let Some(group) = &group {
-            notifications.extend(remaining_condition(sender, group, urgency).await);
-        }
+        notifications.extend(remaining_condition(sender, group, urgency).await);
     }
     Ok(notifications)
-}
-
-async fn cancel_condition(
-    sender: Sender<'_>,
-    group: &GroupId,
-    urgency: Urgency,
-) -> Result<(), Rejection> {
-    Ok(ask_to_cancel(sender, Request::CancelCondition(group.clone(), urgency)).await?)
 }
 
 /// Cancelling what has already ended succeeds, or a client that missed the end would be stuck.
@@ -104,8 +113,8 @@ async fn ask_to_cancel(sender: Sender<'_>, request: Request) -> Result<(), Refus
     }
 }
 
-/// A client takes a 200 to mean that the condition is over. If another user's call keeps it up, this
-/// returns the MESSAGE that says so.
+/// A client takes a 200 to mean that the condition is over. If another user's call keeps it up,
+/// this returns the MESSAGE that says so.
 async fn remaining_condition(
     sender: Sender<'_>,
     group: &GroupId,

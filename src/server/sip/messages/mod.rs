@@ -9,7 +9,7 @@ mod location;
 mod regroups;
 mod short_data;
 #[cfg(test)]
-pub(in crate::server) mod tests;
+mod tests;
 
 use std::str::FromStr;
 
@@ -141,9 +141,9 @@ pub(super) async fn receive(
         Some(Purpose::Emergency) => emergency::receive(sender, &info, parts).await,
         Some(Purpose::LocationReport) => location::receive(sender, parts).await,
         None if info == Info::default() => {
-            Err(Rejection::new(415).warning(100, "the MESSAGE has no body that is served"))
+            Err(Rejection::new(415).cause("the MESSAGE has no body that is served"))
         }
-        None => Err(Rejection::new(403).warning(100, "this kind of MESSAGE is not served")),
+        None => Err(Rejection::not_allowed("a kind of MESSAGE that is not served")),
     }
 }
 

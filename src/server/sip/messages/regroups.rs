@@ -18,9 +18,12 @@ pub(super) async fn receive(sender: Sender<'_>, body: &str) -> Result<Accepted, 
     let id: GroupId = parse_id("mcptt-regroup-uri", &uri)?;
     match action {
         Action::Create { preconfigured_group, groups, users } => {
-            let regroup = document(
-                json!({"id": id, "template": preconfigured_group, "groups": groups, "users": users}),
-            )?;
+            let regroup = document(json!({
+                "id": id,
+                "template": preconfigured_group,
+                "groups": groups,
+                "users": users,
+            }))?;
             sender.ask(Request::FormRegroup(regroup)).await.map_err(creation_refused)?
         }
         Action::Remove => sender.ask(Request::CancelRegroup(id)).await.map_err(removal_refused)?,
@@ -35,7 +38,7 @@ fn creation_refused(refusal: Refusal) -> Rejection {
         Code::Conflict => 165,
         _ => return refusal.into(),
     };
-    Rejection::new(403).warning(warning, &refusal.detail)
+    Rejection::new(403).warning(warning, refusal.detail)
 }
 
 fn removal_refused(refusal: Refusal) -> Rejection {
@@ -45,7 +48,7 @@ fn removal_refused(refusal: Refusal) -> Rejection {
         Code::InUse => 169,
         _ => return refusal.into(),
     };
-    Rejection::new(403).warning(warning, &refusal.detail)
+    Rejection::new(403).warning(warning, refusal.detail)
 }
 
 pub(super) fn formed(regroup: &Regroup, to: &UserId) -> Notification {

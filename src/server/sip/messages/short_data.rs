@@ -3,9 +3,9 @@
 //! A SIP client's binary parts travel in `Message::sds`, and reach SIP receivers unchanged. For
 //! anybody else's message the parts are made here, with a UUID from which its ID can be read back.
 //!
-//! A notification about such a message becomes a report to control. Control cannot find a message by
-//! a UUID that a SIP client chose, so a notification about one of those is sent on as a message of
-//! its own.
+//! A notification about such a message becomes a report to control. Control cannot find a message
+//! by a UUID that a SIP client chose, so a notification about one of those is sent on as a message
+//! of its own.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -25,7 +25,8 @@ use crate::protocol::sip::xml::{self, RESOURCE_LISTS};
 use crate::server::sip::control_port::ControlPort;
 use crate::server::sip::rejection::Rejection;
 
-/// Octets 6 to 8 of the UUIDs that are made here: version 8, a mark, and the variant (RFC 9562 5.8).
+/// Octets 6 to 8 of the UUIDs that are made here: version 8, a mark, and the variant (RFC 9562
+/// 5.8).
 const OWN_UUID_MARK: [u8; 3] = [0x8d, 0x5d, 0x80];
 
 /// What `Message::sds` holds. It is in the store, so its layout must stay: the length of the
@@ -45,8 +46,8 @@ impl Original {
         Ok(BASE64_STANDARD.encode(octets))
     }
 
-    /// Returns the parts that a message came with, and their parsed signalling. The API lets anybody
-    /// fill in `sds`, so it is checked again.
+    /// Returns the parts that a message came with, and their parsed signalling. The API lets
+    /// anybody fill in `sds`, so it is checked again.
     fn of(message: &Message) -> Option<(Self, Signalling)> {
         let octets = Bytes::from(BASE64_STANDARD.decode(message.sds.as_ref()?).ok()?);
         let (length, rest) = octets.split_first_chunk()?;
@@ -99,7 +100,7 @@ async fn send_message(
         Some("group-sds") => true,
         Some("one-to-one-sds") => false,
         None => parts.get(RESOURCE_LISTS).is_none(),
-        Some(_) => return Err(Rejection::new(403).warning(100, "this request-type is not served")),
+        Some(_) => return Err(Rejection::not_allowed("a request-type that is not served")),
     };
     if is_for_group {
         let Some(group) = &info.request_uri else {
@@ -164,7 +165,7 @@ fn new_message(content: Content, signalling: &Signalling) -> Result<Message, Bod
 }
 
 fn required_part(parts: &Parts, content_type: &str) -> Result<Bytes, Rejection> {
-    let missing = || Rejection::new(403).warning(199, &format!("there is no {content_type} part"));
+    let missing = || Rejection::new(403).warning(199, format!("there is no {content_type} part"));
     parts.get(content_type).cloned().ok_or_else(missing)
 }
 
@@ -179,8 +180,8 @@ fn receiver(parts: &Parts) -> Result<UserId, Rejection> {
 
 fn unreadable(error: SdsError) -> Rejection {
     match error {
-        SdsError::Protected => Rejection::new(403).warning(140, &error.to_string()),
-        SdsError::MessageType(_) => Rejection::new(403).warning(100, &error.to_string()),
+        SdsError::Protected => Rejection::new(403).warning(140, error),
+        SdsError::MessageType(_) => Rejection::new(403).warning(100, error),
         _ => BodyError::malformed(error.to_string()).into(),
     }
 }
@@ -192,7 +193,7 @@ fn refused(refusal: Refusal) -> Rejection {
         Code::TooLarge => 203,
         _ => return refusal.into(),
     };
-    Rejection::new(403).warning(warning, &refusal.detail)
+    Rejection::new(403).warning(warning, refusal.detail)
 }
 
 pub(super) fn announce(message: &Message, to: &UserId) -> Option<Notification> {
@@ -215,8 +216,8 @@ pub(super) fn announce(message: &Message, to: &UserId) -> Option<Notification> {
 
 /// Turns an `Event::MessageReport` into the notification that the message's sender `to` asked for.
 ///
-/// A SIP client sends notifications of its own, so this is only for the reports of users who are not
-/// registered by SIP.
+/// A SIP client sends notifications of its own, so this is only for the reports of users who are
+/// not registered by SIP.
 pub(in crate::server::sip) async fn announce_report(
     control: &dyn ControlPort,
     event: &Event,
@@ -264,8 +265,8 @@ fn content(message: &Message) -> Option<Content> {
     }
 }
 
-/// Makes the signalling for a message that did not come by SIP. It is the same every time, so that a
-/// client which gets the message twice can tell.
+/// Makes the signalling for a message that did not come by SIP. It is the same every time, so that
+/// a client which gets the message twice can tell.
 fn own_signalling(message: &Message) -> Option<Signalling> {
     let sent_ms = message.sent?.0;
     // The time keeps apart the messages of two stores, whose IDs both start at 1.

@@ -1,0 +1,1 @@
+<presence xmlns:m="urn:3gpp:ns:mcpttPresInfo:1.0" entity="sip:a@c"><tuple id="1"><status><m:affiliation group="sip:g@c"/></status></tuple><m:p-id>1</m:p-id><answer-mode>manual</answer-mode><entry uri="sip:b@c"/></presence>

@@ -1,0 +1,1 @@
+<mcpttregroup><preconfigured-group>sip:p@c</preconfigured-group><mcptt-regroup-uri>sip:r@c</mcptt-regroup-uri><group>sip:g@c</group><!-- c --><regroup-action><![CDATA[create]]></regroup-action></mcpttregroup>
