@@ -91,6 +91,42 @@ impl Ctl {
 }
 
 #[test]
+fn sip_passwords_are_set_singly_and_in_bulk_and_are_shown_only_when_generated() {
+    let ctl = Ctl::new();
+    ctl.write("password", "correct horse\r\n");
+    let input = File::open(ctl.directory.path().join("password")).unwrap();
+    assert_eq!(run(ctl.command("sip-passwords set alice").stdin(input)), "");
+    ctl.write("radios.csv", "Name;User ID;Password\nAlice;alice;correct horse\nBob;bob;\n");
+    ctl.run_script(
+        "sip-passwords import radios.csv => ! row 3: bob has no password
+        sip-passwords import radios.csv --generate --dry-run
+        sip-passwords remove bob => ! has no SIP password
+        sip-passwords set nobody --generate => ! there is no user
+        --as bob sip-passwords set alice --generate => ! only sip:alice
+        --as bob sip-passwords set bob --generate => USER PASSWORD
+        users set alice --sip-identity 4711 => 4711
+        groups set fire-north --call-type chat
+        registrations list => USER CLIENT CONTACT AUTHORISED EXPIRES
+        registrations remove alice",
+    );
+    let generated = ctl.json("sip-passwords import radios.csv --generate");
+    let [bob] = &generated["items"].as_array().unwrap()[..] else { panic!("{generated}") };
+    assert_eq!((&bob["user"], bob["password"].as_str().unwrap().len()), (&json!("bob"), 24));
+    ctl.ok("sip-passwords remove bob");
+
+    for password in [json!(""), json!("x".repeat(257)), json!(123_456)] {
+        let body = json!({"password": password});
+        let refusal =
+            ctl.router.api.call("PUT", "/v1/users/alice/sip-password", Some(body.to_string()));
+        refusal.assert_problem(422);
+        let problem = refusal.json().to_string();
+        assert!(problem.contains("1 to 256 bytes") && !problem.contains("123456"), "{problem}");
+    }
+    wait_until("the audit log has the change", || ctl.ok("audit").contains("remove-sip-password"));
+    assert!(!(ctl.ok("audit") + &ctl.ok("export") + &ctl.ok("users show alice")).contains("horse"));
+}
+
+#[test]
 fn every_procedure_has_a_subcommand() {
     let ctl = Ctl::new();
     ctl.write("square.geojson", SQUARE);

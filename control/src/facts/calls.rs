@@ -36,9 +36,14 @@ impl Facts {
     }
 
     /// The pre-arranged call that the affiliates of `group` are invited to, if one is running. A
-    /// regroup carries on a call that one of its groups had begun.
+    /// regroup carries on a call that one of its groups had begun, unless a broadcast has drawn
+    /// that group away.
     pub(crate) fn running_call(&self, group: &GroupId) -> Option<CallSerial> {
-        self.calls_of(self.call_group(group), CallType::Prearranged).next()
+        let call_group = self.call_group(group);
+        let parts = self.with_constituents(call_group);
+        let mut calls =
+            parts.filter_map(|part| Some((part, self.own_call(part, CallType::Prearranged)?)));
+        calls.find(|(part, _)| self.call_group(part) == call_group).map(|(_, call)| call)
     }
 
     /// Whether `call` is running, and includes the legs of `group`. It goes on including them while

@@ -11,13 +11,14 @@ use crate::model::{CallType, Leg, Target};
 /// What must be derived again. Marking too much costs only time.
 #[derive(Debug, Default)]
 pub(crate) struct DirtyInvitations {
-    pub(crate) users: BTreeSet<UserId>,
-    /// The groups all of whose affiliates are affected, as are those of the groups merged with them.
-    pub(crate) groups: Vec<GroupId>,
+    pub(super) users: BTreeSet<UserId>,
+    /// The groups all of whose affiliates are affected, as are those of the groups merged with
+    /// them.
+    pub(super) groups: Vec<GroupId>,
     /// The calls that may have been left with neither a leg nor an invitation.
-    pub(crate) calls: BTreeSet<CallSerial>,
+    pub(super) calls: BTreeSet<CallSerial>,
     /// The calls that have lost a leg.
-    pub(crate) vacated: BTreeSet<CallSerial>,
+    pub(super) vacated: BTreeSet<CallSerial>,
     /// The calls whose participants have changed.
     pub(super) rosters: BTreeSet<CallSerial>,
     pub(super) new_legs: Vec<LegId>,

@@ -88,7 +88,13 @@ impl Transaction<'_> {
         for call in Vec::from_iter(self.facts.calls_of(&group, CallType::Prearranged)) {
             self.set(Record::IdleDeadline(call, None));
         }
-        if self.facts.legs.get(&leg).is_some_and(|leg| !leg.is_in_chat()) {
+        let starts_call = match self.facts.legs.get(&leg) {
+            Some(leg) => !leg.is_in_chat(),
+            // A talker behind a trunk has no leg here. Their name comes from a floor message, and
+            // must be a valid ID if it is to be stored.
+            None => !self.facts.serves(talker) && talker.as_str().parse::<UserId>().is_ok(),
+        };
+        if starts_call {
             self.start_call_if_useful(&group, talker);
         }
     }
@@ -131,11 +137,16 @@ impl Transaction<'_> {
         }
     }
 
-    /// Ends a call that has no leg and no invitation that could become one, or has lost its group.
+    /// Ends a call that has no leg, or has lost its group. An urgent call may have been made
+    /// without a leg, and goes on while members are being invited.
     pub(super) fn end_call_if_unanswered(&mut self, serial: CallSerial) {
         let Some(call) = self.facts.group_calls.get(&serial) else { return };
-        let is_empty = self.facts.index.call_legs.count(&serial) == 0
-            && self.participants(call).next().is_none();
+        let is_awaited = self.facts.index.call_legs.count(&serial) > 0
+            && self.facts.condition(self.facts.call_group(&call.group)) > Urgency::Normal;
+        let is_empty = match call.call_type {
+            CallType::Chat => self.facts.index.call_legs.count(&serial) == 0,
+            CallType::Prearranged => !is_awaited && self.participants(call).next().is_none(),
+        };
         if is_empty || self.facts.configuration(&call.group).is_err() {
             self.end_group_call(serial);
         }
@@ -178,9 +189,8 @@ impl Transaction<'_> {
     /// Takes up the stored calls after a restart, which has ended every invitation and every leg on
     /// a connection. If SIP has been turned off, nobody is left to keep the dialogs.
     pub(crate) fn resume_calls(&mut self) {
-        let calls = Vec::from_iter(self.facts.group_calls.keys().copied());
         if !self.config.sip {
-            for call in calls {
+            for call in Vec::from_iter(self.facts.group_calls.keys().copied()) {
                 self.end_group_call(call);
                 for user in self.facts.absences.rows.list(&call) {
                     self.set(Record::Absence((call, user), None));
@@ -192,12 +202,8 @@ impl Transaction<'_> {
             }
             return;
         }
-        for (serial, call) in self.facts.group_calls.iter() {
-            self.dirty_invitations.groups.push(call.group.clone());
-            if self.facts.condition(self.facts.call_group(&call.group)) == Urgency::Normal {
-                self.dirty_invitations.vacated.insert(*serial);
-            }
-        }
+        let groups = self.facts.group_calls.iter().map(|(_, call)| call.group.clone());
+        self.dirty_invitations.groups.extend(groups);
         let callees = self.facts.private_calls.iter().map(|(_, call)| call.callee.clone());
         self.dirty_invitations.users.extend(callees);
     }

@@ -26,6 +26,7 @@ use crate::model::{
     AnswerMode, CallState, DialogRole, Invitation, Leg, Registration, Session, Signal, Target,
 };
 use crate::procedures::CallOffer;
+use crate::refusal::Result;
 use crate::transaction::Transaction;
 
 /// An invitation that a user should have.
@@ -206,11 +207,7 @@ impl Transaction<'_> {
 
     /// Ends an invitation that was refused or has timed out. The user is not invited to that group
     /// call again, and a private call is over.
-    pub(crate) fn decline_invitation(
-        &mut self,
-        id: &LegId,
-        cause: &Cause,
-    ) -> crate::refusal::Result {
+    pub(crate) fn decline_invitation(&mut self, id: &LegId, cause: &Cause) -> Result {
         let Some(invitation) = self.facts.invitations.get(id).cloned() else { return Ok(()) };
         self.set(Record::Invitation(*id, None));
         match invitation.session {

@@ -39,8 +39,8 @@ documents! {
     /// What one check found.
     #[schema(as = Finding)]
     pub struct Finding {
-        /// The name of the check: `router`, `trunk`, `affiliation`, `leg`, `call`, `path`,
-        /// `last-packet` or `reports`.
+        /// The name of the check: `router`, `trunk`, `affiliation`, `sip`, `leg`, `call`,
+        /// `path`, `last-packet` or `reports`.
         pub check: String,
         /// How much the finding matters.
         pub severity: Severity,

@@ -7,7 +7,7 @@ use mcx_dataplane::LegActivity;
 
 use crate::ids::{GroupId, UserId};
 use crate::model::{
-    Diagnosis, Finding, Inquiry, LegView, ListeningStatus, Service, Severity, Target,
+    CallType, Diagnosis, Finding, Inquiry, LegView, ListeningStatus, Service, Severity, Target,
 };
 use crate::refusal::Result;
 use crate::transaction::Transaction;
@@ -55,6 +55,11 @@ impl Transaction<'_> {
         if legs.is_empty() && is_partners_user {
             let detail = format!("any leg of {user} is on their own system: ask there");
             findings.push(finding("leg", Severity::Warning, detail));
+        } else if legs.is_empty()
+            && service == Service::Ptt
+            && let Some((severity, detail)) = self.why_not_invited(user, group)
+        {
+            findings.push(finding("sip", severity, detail));
         } else if legs.is_empty() {
             let detail = format!("{user} has not joined the {service} call of {group}");
             findings.push(finding("leg", Severity::Fault, detail));
@@ -133,6 +138,48 @@ impl Transaction<'_> {
             }
             _ => format!("{user} is a member of {group}, but is not affiliated for {service}"),
         })
+    }
+
+    /// Says how far a SIP client has come on its way into a group's call. Returns `None` for a user
+    /// whose clients are of another kind.
+    fn why_not_invited(&self, user: &UserId, group: &GroupId) -> Option<(Severity, String)> {
+        let facts = &*self.facts;
+        let rules =
+            facts.configuration(facts.call_group(group)).ok().filter(|_| self.config.sip)?;
+        let fault = |detail| Some((Severity::Fault, detail));
+        if facts.registrations.rows.count(user) == 0 {
+            if facts.index.sessions.count(user) > 0 {
+                return None;
+            } else if facts.sip_passwords.has(user) {
+                return fault(format!("{user} has no leg, and is not registered by SIP"));
+            } else if facts.credentials.rows.count(user) > 0 {
+                return None;
+            }
+            return fault(format!("{user} has no leg, and no SIP password to register with"));
+        }
+        let Some(client) = facts.invitable_client(user) else {
+            return fault(format!("{user} is registered, but not authorised for the service"));
+        };
+        let Some(call) = facts.running_call(group) else {
+            if rules.call_type == Some(CallType::Chat) {
+                return fault(format!("{group} is a chat group, which {user} has not joined"));
+            }
+            let detail =
+                format!("no call is running in {group}; {user} is invited when one starts");
+            return Some((Severity::Warning, detail));
+        };
+        if facts.absences.has(&call, user) {
+            return fault(format!("{user} has declined, not answered or left the running call"));
+        }
+        if facts.index.invitations.of(user).any(|id| facts.index.call_legs.has(&call, id)) {
+            let detail =
+                format!("{user} is being invited at {}, and has yet to answer", client.contact);
+            return Some((Severity::Warning, detail));
+        }
+        let is_eligible = facts.group_in_call(user, group).is_some();
+        let detail = format!("the router has no media address that {} can reach", client.contact);
+        let has_other_leg = facts.index.user_legs.count(user) > 0;
+        (is_eligible && !has_other_leg).then_some((Severity::Fault, detail))
     }
 
     fn check_call(&self, leg: &LegView) -> Finding {

@@ -49,8 +49,8 @@ impl Transaction<'_> {
         self.add_invited_leg(user, target, join, None)
     }
 
-    /// Adds a leg as [`Self::add_leg`] does. With an `invitation`, the leg gets the ID and the ports
-    /// that were offered, and the `sdp` of `join` is the answer to that offer.
+    /// Adds a leg as [`Self::add_leg`] does. With an `invitation`, the leg gets the ID and the
+    /// ports that were offered, and the `sdp` of `join` is the answer to that offer.
     pub(super) fn add_invited_leg(
         &mut self,
         user: UserId,

@@ -82,8 +82,8 @@ impl Transaction<'_> {
     }
 
     /// Makes `groups` the whole of a user's affiliations for a service, as a SIP client's PUBLISH
-    /// does (TS 24.379 9.2.2.2.3). A client does not list what the user did not choose, so regroups,
-    /// automatic affiliations and that of an active alert stay.
+    /// does (TS 24.379 9.2.2.2.3). A client does not list what the user did not choose, so
+    /// regroups, automatic affiliations and that of an active alert stay.
     pub(crate) fn set_affiliations(
         &mut self,
         user: &UserId,

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use mcx_dataplane::{Flow, LegId, Policy, Urgency, WorkerId};
 
 use super::transport::ssrc_for;
@@ -21,6 +22,10 @@ pub(crate) struct CallOffer {
     pub(crate) policy: Policy,
     /// The worker whose ports are offered.
     pub(crate) home: WorkerId,
+    /// The router's media address for each client address so far. Finding one may take system
+    /// calls.
+    media: HashMap<IpAddr, Option<SocketAddr>>,
+    floor_port: Option<u16>,
 }
 
 /// The leg that an invitation would make. Its transport is a placeholder.
@@ -40,6 +45,8 @@ impl Transaction<'_> {
             speech: SpeechOffer::new(&context),
             policy: deriver.policy(&call),
             home: self.routes.home_for(&call),
+            media: HashMap::default(),
+            floor_port: None,
         }
     }
 
@@ -47,17 +54,20 @@ impl Transaction<'_> {
     /// address of that IP version.
     pub(crate) fn write_offer(
         &self,
-        call: &CallOffer,
+        call: &mut CallOffer,
         id: LegId,
         user: &UserId,
         target: &Target,
         peer: SocketAddr,
     ) -> Option<String> {
         let plan = RouteDeriver::new(self.config, self.facts).leg(&invited_leg(user, target))?;
+        let address = |flow| self.network.local_address(call.home, flow, peer);
+        let media = (*call.media.entry(peer.ip()).or_insert_with(|| address(Flow::Media)))?;
+        call.floor_port = call.floor_port.or_else(|| Some(address(Flow::Floor)?.port()));
         let offerer = Offerer {
             session_id: id.0,
-            media: self.network.local_address(call.home, Flow::Media, peer)?,
-            floor: self.network.local_address(call.home, Flow::Floor, peer)?,
+            media,
+            floor_port: call.floor_port?,
             policy: &call.policy,
             participant: &plan.participant,
             ssrc: ssrc_for(id, &NegotiatedMedia::default()),

@@ -179,7 +179,10 @@ impl Transaction<'_> {
         self.set(Record::Setup(id, None));
         self.set(Record::PartnerCall(id, None));
         for leg in self.facts.index.target_legs.list(&Target::Private(id)) {
-            self.end_leg(leg, Cause::CallEnded);
+            // A SIP caller who still waits for an answer is told why there is none.
+            let has_dialog = self.facts.legs.get(&leg).is_some_and(|leg| leg.dialog.is_some());
+            let is_explained = has_dialog && matches!(cause, Cause::Rejected | Cause::TimedOut);
+            self.end_leg(leg, if is_explained { cause } else { Cause::CallEnded });
         }
         self.notify(call.parties(), Event::PrivateCallEnded { id, cause });
     }

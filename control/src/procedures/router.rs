@@ -134,6 +134,8 @@ impl Transaction<'_> {
                 if finished.iter().any(|talker| self.broadcasts(talker.leg)) {
                     self.release_group_calls(call);
                     self.release_broadcast(call);
+                } else if self.is_partners_broadcast(call, &finished) {
+                    self.release_group_calls(call);
                 }
             }
             // The last talker to finish stays listed until the Idle or Taken that follows.
@@ -212,6 +214,14 @@ impl Transaction<'_> {
 
     fn broadcasts(&self, leg: LegId) -> bool {
         self.facts.legs.get(&leg).is_some_and(|leg| self.facts.is_broadcaster(leg))
+    }
+
+    /// Whether a call is a broadcast, and one of `talkers` is behind a trunk.
+    fn is_partners_broadcast(&self, call: CallId, talkers: &[Talker]) -> bool {
+        let group = self.routes.targets.get(&call).and_then(Target::group);
+        let rules = group.and_then(|id| self.facts.groups.get(id));
+        rules.is_some_and(|rules| rules.broadcast.is_some())
+            && talkers.iter().any(|talker| !self.facts.serves(&talker.user))
     }
 
     /// Ends a broadcast, by ending the legs that may talk in it.

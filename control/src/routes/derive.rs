@@ -235,8 +235,8 @@ fn condition(facts: &Facts, call: &Target) -> Urgency {
     }
 }
 
-/// The group whose call the legs of `group` are in: a superior group that is broadcasting, else their
-/// regroup, else their own. The second value is whether it is a superior group.
+/// The group whose call the legs of `group` are in: a superior group that is broadcasting, else
+/// their regroup, else their own. The second value is whether it is a superior group.
 pub(crate) fn call_group<'a>(
     facts: &'a Facts,
     group: &'a GroupId,

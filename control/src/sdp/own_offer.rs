@@ -54,8 +54,8 @@ pub(crate) struct Offerer<'a> {
     /// The session ID for `o=`.
     pub(crate) session_id: u64,
     pub(crate) media: SocketAddr,
-    /// The address for floor messages, and for RTCP.
-    pub(crate) floor: SocketAddr,
+    /// The port for floor messages, and for RTCP.
+    pub(crate) floor_port: u16,
     pub(crate) policy: &'a Policy,
     pub(crate) participant: &'a Participant,
     /// The SSRC that the client is to put in its floor messages.
@@ -65,9 +65,8 @@ pub(crate) struct Offerer<'a> {
 impl Offerer<'_> {
     /// Writes the offer. A call without floor control gets no floor line.
     pub(crate) fn write(&self, speech: &SpeechOffer) -> Result<String, std::fmt::Error> {
-        let Self { session_id, policy, participant, .. } = self;
+        let Self { session_id, floor_port, policy, participant, .. } = self;
         let address = connection_data(self.media);
-        let floor_port = self.floor.port();
         let mut text = String::with_capacity(384);
         write!(text, "v=0\r\no=- {session_id} {OFFER_VERSION} {address}\r\n")?;
         write!(text, "s=-\r\nc={address}\r\nt=0 0\r\n")?;
@@ -82,7 +81,7 @@ impl Offerer<'_> {
             text.push_str("mc_queueing;");
         }
         if is_ranked && !participant.receive_only {
-            // The lowest priority that SDP can express is 1 (TS 24.380 12.1.2.3).
+            // The lowest priority that SDP can express is 1 (TS 24.380 12.1.2).
             write!(text, "mc_priority={};", participant.priority.max(1))?;
         }
         write!(text, "mc_floor_ssrc={}\r\n", self.ssrc.0)?;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use mcx_control::model::Signal;
 use mcx_control::{Code, Config, Domain, Outcome, Reply, Request, Ticket, Timestamp, TrunkMessage};
 use serde_json::{Value, json};
 
@@ -30,6 +31,8 @@ pub(crate) struct Federation {
     pub(crate) answers: Vec<Response>,
     /// Each event so far, with the system that sent it and the users that it went to.
     pub(crate) events: Vec<(usize, Vec<String>, Value)>,
+    /// The signals of all systems so far.
+    pub(crate) signals: Vec<Signal>,
     pub(crate) unreachable: BTreeSet<usize>,
 }
 
@@ -42,9 +45,14 @@ impl Federation {
     /// a template `spare`, and the groups `ops` and `aux`, whose members are every system's `ann`
     /// and `bob`.
     pub(crate) fn new(count: usize) -> Self {
+        Self::with(count, |_| {})
+    }
+
+    pub(crate) fn with(count: usize, configure: fn(&mut Config)) -> Self {
         let harness = |at| {
             let mut config = Config::default();
             config.domain = domain(at);
+            configure(&mut config);
             Harness::load(config, Timestamp(1000), Store::new())
         };
         let mut all = Self {
@@ -53,6 +61,7 @@ impl Federation {
             parked: BTreeMap::new(),
             answers: Vec::new(),
             events: Vec::new(),
+            signals: Vec::new(),
             unreachable: BTreeSet::new(),
         };
         let users = Vec::from_iter(
@@ -121,6 +130,7 @@ impl Federation {
             (at, serde_json::from_value(short_json(&notice.to)).unwrap(), short_json(&notice.event))
         });
         self.events.extend(sent);
+        self.signals.extend(effects.signals);
         let answer = match reply {
             Ok(Reply::Waiting(_)) => None,
             reply => Some(reply.map(|reply| short_json(&reply)).map_err(|refusal| refusal.code)),

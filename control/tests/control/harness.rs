@@ -158,12 +158,13 @@ pub(crate) struct Harness {
 }
 
 impl Harness {
-    pub(crate) fn load(config: Config, now: Timestamp, store: Store) -> Self {
+    /// A system that has loaded its store, and has yet to be given `Start`.
+    pub(crate) fn unstarted(config: Config, now: Timestamp, store: Store) -> Self {
         let mut control = Control::new(config.clone(), Box::new(FakeNetwork));
         for ((kind, key), value) in store.iter().rev() {
             control.load(kind, key, value).unwrap();
         }
-        let mut harness = Self {
+        Self {
             control,
             config,
             now,
@@ -173,7 +174,11 @@ impl Harness {
             effects: Effects::default(),
             audit: Vec::new(),
             port: 5000,
-        };
+        }
+    }
+
+    pub(crate) fn load(config: Config, now: Timestamp, store: Store) -> Self {
+        let mut harness = Self::unstarted(config, now, store);
         harness.ask("router", Request::Start()).unwrap();
         harness.ask("router", Request::ReserveIndexes(None)).unwrap();
         harness

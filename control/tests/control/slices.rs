@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 
+use mcx_control::model::{Dial, Signal};
 use mcx_control::{
     Actor, Code, ControlAccess, Effects, Outcome, Refusal, Request, Scheduler, Slice, Timestamp,
     Undo,
@@ -11,6 +12,7 @@ use serde_json::{Value, json};
 use crate::federation::{A, B, Federation, domain};
 use crate::harness::{Harness, east, short_json, square};
 use crate::properties::{check_limits_and_legs, check_restart, generator};
+use crate::sip_clients::{join, prearranged, registration, sdp};
 
 /// Enough users for every large request to need several slices.
 const CROWD: usize = 1500;
@@ -421,4 +423,28 @@ fn an_alert_keeps_its_first_thousand_acknowledgements_and_accepts_the_rest() {
     for_each_user(&mut w, |user, _| request!(AcknowledgeAlert("u0000", {"user": user})));
     let alert = ok!(w, "admin" GetAlert("u0000"));
     assert_eq!(alert["acknowledged_by"].as_array().unwrap().len(), 1000);
+}
+
+#[test]
+fn a_large_group_is_invited_and_released_in_slices() {
+    let mut harness = with_crowd();
+    harness.config.sip = true;
+    let mut harness = harness.restarted();
+    for name in names() {
+        let registration = registration(&name, "radio", harness.now);
+        harness.ask("router", Request::Register(registration)).unwrap();
+    }
+    let count = |recorder: &Recorder, wanted: fn(&Signal) -> bool| {
+        let each = recorder.effects.iter().map(|effects| &effects.signals);
+        assert!(each.clone().all(|signals| signals.len() <= MOST_IN_A_SLICE));
+        each.flatten().filter(|signal| wanted(signal)).count()
+    };
+    let dial = Dial::new(prearranged("crowd"), join(json!({"sdp": sdp(7000)})), String::new());
+    let caller = Actor::User("u0000".parse().unwrap());
+    let dialled = run_sliced(&mut harness, &caller, Request::Dial(dial), |_| Vec::new());
+    assert_eq!(count(&dialled, |signal| matches!(signal, Signal::Invite(_))), CROWD - 1);
+
+    let leg = &dialled.reply.as_ref().unwrap()["leg"]["id"];
+    let ended = run_sliced(&mut harness, &caller, request!(RemoveLeg(leg)), |_| Vec::new());
+    assert_eq!(count(&ended, |signal| matches!(signal, Signal::Withdraw(_))), CROWD - 1);
 }

@@ -1,13 +1,19 @@
 //! The class that a request gets before it is queued.
 
 use mcx_control::RequestUrgency::{Emergency, InEmergency, Ordinary, Prompt};
+use mcx_control::model::{Callee, Dial};
 use mcx_control::{Actor, Classifier, Config, Control, Request, Ticket};
+use serde_json::json;
 
 use crate::harness::{FakeNetwork, Harness};
+use crate::sip_clients::{Server, join, phone, prearranged};
 
 /// The usual system, with a classifier that follows it.
 fn classified() -> (Harness, Classifier) {
-    let mut harness = Harness::new();
+    classified_with(Harness::new())
+}
+
+fn classified_with(mut harness: Harness) -> (Harness, Classifier) {
     let classifier = Classifier::new(harness.config.domain.clone());
     harness.control =
         Control::with_classifier(harness.config.clone(), Box::new(FakeNetwork), classifier.clone());
@@ -70,4 +76,27 @@ fn answering_an_urgent_private_call_is_urgent_until_it_ends() {
     assert_eq!(classifier.urgency(&user("bob"), &answer), InEmergency);
     ok!(w, "ann" EndPrivateCall((call["id"])));
     assert_eq!(classifier.urgency(&user("bob"), &answer), Ordinary);
+}
+
+#[test]
+fn sip_calls_are_as_urgent_as_other_joins() {
+    let (mut harness, classifier) = classified_with(Harness::with(|config| config.sip = true));
+    ok!(harness, "bob" Affiliate("fire", "bob", {}));
+    let mut server = Server::around(harness);
+    server.register("bob", "radio");
+    let dial = |callee, urgency| {
+        Request::Dial(Dial::new(callee, join(json!({"urgency": urgency})), String::new()))
+    };
+    let class = |request| classifier.urgency(&user("bob"), &request);
+    assert_eq!(class(dial(prearranged("fire"), "normal")), Ordinary);
+    assert_eq!(class(dial(prearranged("fire"), "imminent-peril")), Emergency);
+
+    let ann = server.dial("ann", phone("fire"));
+    let answer =
+        |server: &Server| request!(AnswerInvitation((server.invitation("bob").leg), {}, ""));
+    assert_eq!(class(answer(&server)), Ordinary);
+    server.ask("ann", request!(SetCondition("fire", "emergency", {}))).unwrap();
+    assert_eq!(class(answer(&server)), InEmergency);
+    assert_eq!(class(dial(prearranged("fire"), "normal")), InEmergency);
+    assert_eq!(class(dial(Callee::Rejoin(server.serial(ann)), "normal")), InEmergency);
 }

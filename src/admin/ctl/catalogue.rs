@@ -49,6 +49,7 @@ pub(super) const USER: &[Field] = &[
     field("manual-answer", YesNo, "Private calls always ring"),
     field("migration", List, "All the partner systems to which they may migrate"),
     field("record", YesNo, "Every call in which they have a leg is recorded"),
+    field("sip-identity", Id, "The URI under which their SIP clients register [default: their ID]"),
 ];
 
 #[rustfmt::skip]
@@ -74,6 +75,7 @@ const GROUP: &[Field] = &[
     field("deaffiliation-area", Shape, "Affiliation ends outside this area"),
     field("list-members", OneOf(AUDIENCES), "Who may list its members"),
     field("list-affiliated", OneOf(AUDIENCES), "Who may list those who are affiliated"),
+    field("call-type", OneOf(&["prearranged", "chat"]), "The calls that SIP clients may make to it [default: both]"),
     field("priority", Whole, "The communication priority of its calls"),
     field("may-preempt", YesNo, "When the router is full, its legs may displace lesser ones"),
     field("preemptible", YesNo, "Its legs may be displaced"),
@@ -112,6 +114,10 @@ pub(super) static NOUNS: &[Noun] = &[
         verb("list", "GET users/{USER}/credentials", "List a user's credentials"),
         verb("issue", "POST users/{USER}/credentials", "Make one; its secret is shown only now").showing(ALL_FIELDS),
         verb("revoke", "DELETE users/{USER}/credentials/{CREDENTIAL}", "Revoke one, and end its connections"),
+    ]},
+    Noun { name: "registrations", about: "The SIP clients that are registered", columns: "user client contact authorised expires", verbs: &[
+        verb("list", "GET registrations", "List them"),
+        verb("remove", "DELETE users/{USER}/registrations", "End all of a user's, so that their clients must register again"),
     ]},
     Noun { name: "groups", about: "Group configuration", columns: "id enabled services owner priority max_members", verbs: &[
         verb("list", "GET groups", "List the groups"),

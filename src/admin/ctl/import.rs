@@ -18,7 +18,7 @@ use super::short::Shortener;
 use super::{Context, fleet};
 use crate::util::text;
 
-const MAX_FILE_BYTES: u64 = 64 << 20;
+pub(super) const MAX_FILE_BYTES: u64 = 64 << 20;
 const MAX_CELL_BYTES: usize = 255;
 /// One cell may name many groups, so the limit on rows does not bound these two.
 const MAX_GROUPS: usize = 500_000;
@@ -31,7 +31,7 @@ const COLUMNS_HELP: &str = "\
 Columns, in any order; only `user` is needed:
   user, group (one or several)
   of the user:    organisation, max affiliations, emergency group, permissions, denied,
-                  share location, max priority, manual answer
+                  share location, max priority, manual answer, sip identity
   of the member:  priority, receive only, participant type, auto affiliate, may leave
 
 An empty cell changes nothing. Users and groups that do not exist are created.";
@@ -61,8 +61,13 @@ enum Column {
 }
 
 /// Lowercases a column title, and removes its spaces and punctuation.
-fn normalize(title: &str) -> String {
+pub(super) fn normalize(title: &str) -> String {
     title.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
+}
+
+/// Whether a cell is the title of the `user` column.
+pub(super) fn is_user_title(cell: &str) -> bool {
+    truncate(cell) == cell && USER_TITLES.contains(&normalize(cell).as_str())
 }
 
 /// Looks up a column by its title. The error for an unknown title suggests the nearest known one.
@@ -123,9 +128,7 @@ impl<'a> Import<'a> {
         short: &'a Shortener,
         directory: &'a Directory,
     ) -> Result<Self> {
-        let marks_header =
-            |cell: &str| truncate(cell) == cell && USER_TITLES.contains(&normalize(cell).as_str());
-        let (header, rows) = sheet::read(text, marks_header)?;
+        let (header, rows) = sheet::read(text, is_user_title)?;
         let titles = header.cells.iter().map(|cell| truncate(cell)).collect();
         let mut import = Self {
             short,

@@ -13,6 +13,7 @@ mod import;
 mod maintenance;
 mod output;
 mod partners;
+mod passwords;
 mod pieces;
 mod records;
 mod sheet;
@@ -78,6 +79,9 @@ enum Command {
     },
     /// Merge users and memberships from a spreadsheet: all of them, or nothing
     Import(import::Args),
+    /// The passwords that SIP clients register with
+    #[command(subcommand)]
+    SipPasswords(passwords::Command),
     /// Follow what happens, and resume when the connection breaks
     Events(events::Args),
     /// List and export recorded talk bursts
@@ -129,6 +133,7 @@ fn execute(Args { command, json, connection, acting }: Args) -> Result<()> {
         Command::Apply { file, dry_run, prune } => fleet::apply(&context, &file, dry_run, prune),
         Command::Export { file } => export::run(&context, file.as_deref()),
         Command::Import(args) => import::run(&context, &args),
+        Command::SipPasswords(command) => passwords::run(&context, command),
         Command::Events(args) => events::follow(&context, args),
         Command::Recordings(command) => records::recordings(&context, &command),
         Command::Audit(args) => records::audit(&context, &args),

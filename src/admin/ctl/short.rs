@@ -4,7 +4,8 @@ use mcx_control::{Domain, UserId};
 use serde_json::Value;
 
 /// The fields that hold free text, which is never shortened even if it looks like an ID.
-const FREE_TEXT: [&str; 5] = ["organisation", "owner", "alias", "participant_type", "off_network"];
+const FREE_TEXT: [&str; 7] =
+    ["organisation", "owner", "alias", "participant_type", "off_network", "client", "contact"];
 
 /// Shortens IDs relative to the router's domain.
 #[derive(Clone)]

@@ -7,6 +7,9 @@ use serde::Deserialize;
 
 use super::header;
 
+/// The longest password that can be set, in bytes.
+pub(crate) const MAX_PASSWORD_LEN: usize = 256;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub(crate) enum Algorithm {
     #[serde(rename = "MD5", alias = "md5")]

@@ -53,7 +53,7 @@ impl Api {
         let mut table = RouteTable::default();
         routes::add(&mut table, &self.control);
         routes::add_dynamic_bearers(&mut table, self.mb2c);
-        secrets::add(&mut table, &self.control);
+        secrets::add(&mut table, &self.control, &self.system.domain);
         events::add(&mut table, self.events);
         monitoring::add(&mut table, &monitor);
         status::add(&mut table, &monitor);

@@ -9,7 +9,7 @@ use mcx_control::model::{
     Affiliation, Alert, AlertArea, Alias, Announcement, Bearer, CallView, ChangeReport, Condition,
     Coverage, Credential, Fleet, FleetReport, Group, LegView, Listener, LocalSettings, Mapping,
     Member, Message, Migration, Negotiation, Page, Partner, Position, PrivateCall, Receipt,
-    Regroup, User,
+    RegistrationView, Regroup, User,
 };
 use mcx_control::{Code, Reply, Request};
 use tokio::sync::Semaphore;
@@ -176,6 +176,9 @@ pub(super) fn add(table: &mut RouteTable, control: &ControlHandle) {
         "DELETE /v1/users/{user}" => RemoveUser, "Remove a user and all that is theirs";
         "GET /v1/users/{user}/credentials" => ListCredentials => Page<Credential>, "List a user's credentials";
         "DELETE /v1/users/{user}/credentials/{credential}" => RevokeCredential, "Revoke a credential";
+        "DELETE /v1/users/{user}/sip-password" => RemoveSipPassword, "Remove a user's SIP password";
+        "GET /v1/registrations" => ListRegistrations => Page<RegistrationView>, "List the registrations of SIP clients";
+        "DELETE /v1/users/{user}/registrations" => RemoveRegistrations, "End a user's SIP registrations";
         "GET /v1/users/{user}/affiliations" => ListAffiliations => Page<Affiliation>, "List a user's affiliations";
         "POST /v1/users/{user}/affiliations" => ChangeAffiliations => ChangeReport, "Change a list of affiliations";
         "GET /v1/users/{user}/location" => GetLocation => Position, "Get the last known location";
@@ -277,6 +280,7 @@ pub(super) fn add(table: &mut RouteTable, control: &ControlHandle) {
         "PUT /v1/fleet" => ApplyFleet => FleetReport, "Apply a directory: all of it, or nothing";
     }
     table.add_item_schema::<CallView>();
+    table.add_item_schema::<RegistrationView>();
 }
 
 /// Adds the one route that goes to the BM-SC first, which chooses the new bearer's TMGI.

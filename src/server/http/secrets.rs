@@ -3,14 +3,16 @@
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
-use mcx_control::model::{Credential, Migration, MigrationRequest};
-use mcx_control::{Code, Request, UserId};
-use serde::{Deserialize, Serialize};
+use mcx_control::model::{Credential, Migration, MigrationRequest, PasswordHash, SipPassword};
+use mcx_control::{Code, Domain, Request, UserId};
+use serde::{Deserialize, Deserializer, Serialize};
+use unicode_normalization::UnicodeNormalization;
 use utoipa::ToSchema;
 
 use super::argument::{Argument, Input};
 use super::problem::Problem;
 use super::table::{HttpResult, Route, RouteTable};
+use crate::protocol::sip::digest::{Algorithm, MAX_PASSWORD_LEN, password_hash};
 use crate::server::control_thread::{ControlHandle, expect_reply};
 use crate::util::secret::Secret;
 
@@ -46,7 +48,44 @@ pub(super) struct Arrival {
     secret: Secret,
 }
 
-pub(super) fn add(table: &mut RouteTable, control: &ControlHandle) {
+/// A user's password for SIP digest authentication. Only its hashes are kept.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = NewPassword)]
+pub(super) struct NewPassword {
+    /// From 1 to 256 bytes.
+    #[serde(deserialize_with = "password_text")]
+    password: String,
+}
+
+fn password_text<'de, D: Deserializer<'de>>(source: D) -> Result<String, D::Error> {
+    // serde's own message would quote the value.
+    let text = String::deserialize(source).ok();
+    text.filter(|text| (1..=MAX_PASSWORD_LEN).contains(&text.len())).ok_or_else(|| {
+        serde::de::Error::custom(format!("a password is text of 1 to {MAX_PASSWORD_LEN} bytes"))
+    })
+}
+
+impl NewPassword {
+    /// Hashes the password for both user names that a client may give: `ana` and `ana@example.org`.
+    fn hashed(&self, user: &UserId, domain: &Domain) -> SipPassword {
+        let id = String::from_iter(user.qualified(domain).as_str().nfc());
+        let address = id.split_once(':').map_or(id.as_str(), |(_, address)| address);
+        let name = address.split_once('@').map(|(name, _)| name);
+        let realm = domain.to_string();
+        let hashes = name.into_iter().chain([address]).map(|username| {
+            let hash = |algorithm| password_hash(algorithm, username, &realm, &self.password);
+            PasswordHash::new(username.into(), hash(Algorithm::Md5), hash(Algorithm::Sha256))
+        });
+        SipPassword::new(hashes.collect())
+    }
+}
+
+pub(super) fn add(table: &mut RouteTable, control: &ControlHandle, domain: &Domain) {
+    let route = Route::new("PUT /v1/users/{user}/sip-password", "Set a user's SIP password");
+    let state = (control.clone(), domain.clone());
+    table.add(route.takes::<NewPassword>().max_body(MAX_BODY), &state, set_sip_password);
+
     let route = Route::new("POST /v1/users/{user}/credentials", "Issue a credential");
     table.add(route.replies::<IssuedCredential>().max_body(MAX_BODY), control, issue_credential);
 
@@ -70,6 +109,16 @@ async fn issue_credential(control: ControlHandle, mut input: Input) -> HttpResul
     let credential = expect_reply!(control.ask(input.actor()?, request).await => Credential)?;
     let issued = IssuedCredential { credential, secret: secret.reveal().into() };
     Ok((StatusCode::CREATED, Json(issued)).into_response())
+}
+
+async fn set_sip_password(
+    (control, domain): (ControlHandle, Domain),
+    mut input: Input,
+) -> HttpResult {
+    let user = UserId::take(&mut input)?;
+    let password = NewPassword::take(&mut input)?.hashed(&user, &domain);
+    control.submit(input.actor()?, Request::SetSipPassword(user, password)).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
 }
 
 async fn offer_migration(control: ControlHandle, mut input: Input) -> HttpResult {
