@@ -95,7 +95,8 @@ fn sip_passwords_are_set_singly_and_in_bulk_and_are_shown_only_when_generated() 
     let ctl = Ctl::new();
     ctl.write("password", "correct horse\r\n");
     let input = File::open(ctl.directory.path().join("password")).unwrap();
-    assert_eq!(run(ctl.command("sip-passwords set alice").stdin(input)), "");
+    let set = ctl.command("sip-passwords set alice").stdin(input).output().unwrap();
+    assert!(set.status.success() && set.stdout.is_empty() && set.stderr.is_empty(), "{set:?}");
     ctl.write("radios.csv", "Name;User ID;Password\nAlice;alice;correct horse\nBob;bob;\n");
     ctl.run_script(
         "sip-passwords import radios.csv => ! row 3: bob has no password
@@ -104,8 +105,10 @@ fn sip_passwords_are_set_singly_and_in_bulk_and_are_shown_only_when_generated() 
         sip-passwords set nobody --generate => ! there is no user
         --as bob sip-passwords set alice --generate => ! only sip:alice
         --as bob sip-passwords set bob --generate => USER PASSWORD
-        users set alice --sip-identity 4711 => 4711
+        users set alice --sip-identity 4711
+        users show alice => sip_identity 4711
         groups set fire-north --call-type chat
+        groups show fire-north => call_type chat
         registrations list => USER CLIENT CONTACT AUTHORISED EXPIRES
         registrations remove alice",
     );
