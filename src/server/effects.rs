@@ -2,8 +2,8 @@
 //! the logs, and then answers the request.
 //!
 //! Events are sent once their routes are live, in the order of their requests. An urgent release
-//! overtakes a backlog. It takes along the earlier messages for partners and the earlier events
-//! about emergencies, because those must keep their order.
+//! overtakes a backlog. It takes along the earlier messages for partners and SIP clients, and the
+//! earlier events about emergencies, because those must keep their order.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,6 +18,7 @@ use super::audit::AuditLog;
 use super::control_thread::Release;
 use super::events::EventLog;
 use super::quic::Clients;
+use super::sip::SipHandle;
 use super::talkers::{self, TalkerFile};
 use super::trunk::Trunks;
 use crate::util::clock::Clock;
@@ -27,6 +28,7 @@ pub(super) struct EffectTargets {
     pub(super) dataplane: Arc<Dataplane>,
     pub(super) clients: Arc<Clients>,
     pub(super) trunks: Arc<Trunks>,
+    pub(super) sip: Option<SipHandle>,
     pub(super) events: Arc<EventLog>,
     pub(super) audit: Arc<AuditLog>,
     pub(super) talkers: TalkerFile,
@@ -218,7 +220,8 @@ impl EffectLoop {
                 continue;
             }
             let effects = &pending.release.effects;
-            if !effects.dispatches.is_empty() || effects.notices.iter().any(is_about_emergency) {
+            let has_messages = !effects.dispatches.is_empty() || !effects.signals.is_empty();
+            if has_messages || effects.notices.iter().any(is_about_emergency) {
                 for earlier in overtaken..=index {
                     self.send_emergency_messages(earlier);
                 }
@@ -244,9 +247,10 @@ impl EffectLoop {
         let effects = &mut pending.release.effects;
         let mut early = Effects::default();
         early.dispatches = std::mem::take(&mut effects.dispatches);
+        early.signals = std::mem::take(&mut effects.signals);
         early.notices =
             effects.notices.extract_if(.., |notice| is_about_emergency(notice)).collect();
-        if !early.dispatches.is_empty() || !early.notices.is_empty() {
+        if !early.dispatches.is_empty() || !early.signals.is_empty() || !early.notices.is_empty() {
             self.notify(&early);
             self.targets.events.publish(self.targets.clock.now(), vec![early.notices]);
         }
@@ -255,5 +259,8 @@ impl EffectLoop {
     fn notify(&self, effects: &Effects) {
         self.targets.trunks.notify(effects);
         self.targets.clients.notify(effects);
+        if let Some(sip) = &self.targets.sip {
+            sip.notify(effects);
+        }
     }
 }

@@ -15,6 +15,7 @@ mod observer;
 mod quic;
 mod recording;
 mod reload;
+mod sip;
 pub(crate) mod store;
 mod talkers;
 mod threads;
@@ -113,6 +114,8 @@ async fn serve(settings: Settings) -> Result<()> {
     // The data plane starts first, because control needs to know its ports.
     let clock = Clock::start();
     let domain = &settings.domain;
+    let sip_listener = sip::Listener::bind(&settings.sip, domain, clock.clone())?;
+    let sip = sip_listener.as_ref().map(|listener| listener.handle.clone());
     let media = settings.dataplane();
     let classifier = Classifier::new(domain.clone());
     let (control, lanes) = ControlHandle::new(classifier.clone());
@@ -142,6 +145,7 @@ async fn serve(settings: Settings) -> Result<()> {
         classifier,
     );
     let store = store_loader.finish(&state, |kind, key, value| Ok(core.load(kind, key, value)?))?;
+    let sip_accounts = core.sip_accounts();
     let store_reader = store.reader.clone();
     let events = Arc::new(EventLog::new(clock.now()));
     let audit = Arc::new(AuditLog::open(state.file("audit"), &settings.audit));
@@ -160,6 +164,7 @@ async fn serve(settings: Settings) -> Result<()> {
         dataplane: dataplane.clone(),
         clients: clients.clone(),
         trunks: trunks.clone(),
+        sip: sip.clone(),
         events: events.clone(),
         audit: audit.clone(),
         talkers,
@@ -189,7 +194,11 @@ async fn serve(settings: Settings) -> Result<()> {
     control.report(Request::ReserveIndexes(None));
     control.ask(Actor::Router, Request::Start()).await?;
 
-    // Only now are requests taken, from the BM-SC, over HTTP and over QUIC.
+    // Only now are requests taken, from the BM-SC, and over SIP, HTTP and QUIC.
+    let sip_addresses = sip_listener.as_ref().map(sip::Listener::describe).unwrap_or_default();
+    if let Some(listener) = sip_listener {
+        listener.serve(control.clone(), sip_accounts, &failures).await?;
+    }
     let (mb2c, mb2_supervisor) =
         settings.mb2c().map(|config| mb2::channel(config, control.clone())).unzip();
     let mb2_task = mb2_supervisor.map(|supervisor| {
@@ -216,6 +225,7 @@ async fn serve(settings: Settings) -> Result<()> {
             gate: gate.clone(),
             recorder: recorder.clone(),
             audit: audit.clone(),
+            sip,
         },
         records: Records {
             domain: domain.clone(),
@@ -235,8 +245,11 @@ async fn serve(settings: Settings) -> Result<()> {
     let http_task = tokio::spawn(http::serve(api_listener, router, gate.clone(), http_stopped));
     settings.api.warn_if_exposed(api_address);
     // The write may fail, because nobody need be reading standard output.
-    let _ =
-        writeln!(std::io::stdout(), "ready api={}://{api_address} io={io}", settings.api.scheme());
+    let _ = writeln!(
+        std::io::stdout(),
+        "ready api={}://{api_address} io={io}{sip_addresses}",
+        settings.api.scheme()
+    );
 
     let reloader = Reloader {
         started_with: &settings,

@@ -1,5 +1,6 @@
-//! The API's certificate and key.
+//! The certificate and the key of the API, or of SIP.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -19,22 +20,32 @@ pub(crate) fn acceptor(api: &Api) -> Result<Option<TlsAcceptor>> {
     let (Some(certificate), Some(key)) = (&api.certificate_file, &api.key_file) else {
         return Ok(None);
     };
-    let config = configure(&text::read(certificate, MAX_FILE)?, &text::read(key, MAX_FILE)?);
-    let config = config
-        .with_context(|| format!("cannot use {} with {}", certificate.display(), key.display()))?;
-    Ok(Some(Arc::new(config).into()))
+    read("api", certificate, key, vec![b"http/1.1".into()]).map(Some)
 }
 
-fn configure(certificate: &str, key: &str) -> Result<ServerConfig> {
+/// Reads the files that a table of the settings names. `protocols` are those offered by ALPN.
+pub(super) fn read(
+    table: &str,
+    certificate: &Path,
+    key: &Path,
+    protocols: Vec<Vec<u8>>,
+) -> Result<TlsAcceptor> {
+    let config = configure(table, &text::read(certificate, MAX_FILE)?, &text::read(key, MAX_FILE)?);
+    let mut config = config
+        .with_context(|| format!("cannot use {} with {}", certificate.display(), key.display()))?;
+    config.alpn_protocols = protocols;
+    Ok(Arc::new(config).into())
+}
+
+fn configure(table: &str, certificate: &str, key: &str) -> Result<ServerConfig> {
     let chain = CertificateDer::pem_slice_iter(certificate.as_bytes());
     let chain = chain.collect::<Result<Vec<_>, _>>()?;
-    ensure!(!chain.is_empty(), "`api.certificate_file` holds no certificate in PEM");
+    ensure!(!chain.is_empty(), "`{table}.certificate_file` holds no certificate in PEM");
     let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).ok();
-    let key = key.context("`api.key_file` holds no unencrypted private key in PEM")?;
-    let mut config = ServerConfig::builder_with_provider(cryptography())
+    let key =
+        key.with_context(|| format!("`{table}.key_file` holds no unencrypted private key in PEM"))?;
+    Ok(ServerConfig::builder_with_provider(cryptography())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
-        .with_single_cert(chain, key)?;
-    config.alpn_protocols = vec![b"http/1.1".into()];
-    Ok(config)
+        .with_single_cert(chain, key)?)
 }

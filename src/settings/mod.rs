@@ -3,8 +3,10 @@
 mod api;
 pub(crate) mod api_tls;
 mod mb2c;
+pub(crate) mod openid;
 mod quic;
 mod recording;
+mod sip;
 pub(crate) mod state_dir;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,6 +24,7 @@ use self::mb2c::Mb2c;
 pub(crate) use self::mb2c::Mb2cConfig;
 pub(crate) use self::quic::{Gateway, Quic};
 pub(crate) use self::recording::{AuditSettings, Limits, RecordingSettings};
+pub(crate) use self::sip::Sip;
 use crate::util::secret::Secret;
 use crate::util::text;
 
@@ -35,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) media: Media,
     pub(crate) api: Api,
     pub(crate) quic: Quic,
+    pub(crate) sip: Sip,
     pub(crate) calls: Calls,
     pub(crate) recording: RecordingSettings,
     pub(crate) audit: AuditSettings,
@@ -128,7 +132,8 @@ impl Settings {
         settings.file = Some(path.into());
         settings.check().with_context(|| path.display().to_string())?;
         let directories = [&mut settings.state_dir, &mut settings.recording.directory];
-        for named in directories.into_iter().chain(settings.api.paths()).flatten() {
+        let files = settings.api.paths().into_iter().chain(settings.sip.paths());
+        for named in directories.into_iter().chain(files).flatten() {
             *named = path.parent().unwrap_or(Path::new("")).join(&named);
         }
         Ok(settings)
@@ -149,6 +154,7 @@ impl Settings {
 
     fn check(&self) -> Result<()> {
         self.api.check()?;
+        self.sip.check()?;
         let media = self.dataplane();
         let ports = u32::from(media.port)..u32::from(media.port) + 2 * u32::from(media.workers);
         ensure!(
@@ -214,6 +220,7 @@ impl Settings {
     pub(crate) fn control_with(&self, calls: &Calls) -> mcx_control::Config {
         let mut config = mcx_control::Config::default();
         config.domain = self.domain.clone();
+        config.sip = self.sip.is_on();
         config.gateway = self.quic.gateway.is_some();
         let media = self.dataplane();
         config.workers = media.workers;

@@ -24,6 +24,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let settings = args.config.as_deref().map(Settings::read).transpose()?.unwrap_or_default();
     settings.api.check_files()?;
+    settings.sip.tls()?;
     let mut report = String::new();
     if let Some(file) = &args.config {
         writeln!(report, "{} is valid\n", file.display())?;

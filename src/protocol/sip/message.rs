@@ -322,8 +322,6 @@ fn reason(status: u16) -> &'static str {
         503 => "Service Unavailable",
         513 => "Message Too Large",
         603 => "Decline",
-        ..200 => "Session Progress",
-        ..300 => "OK",
         _ => "Refused",
     }
 }

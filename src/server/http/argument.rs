@@ -157,6 +157,7 @@ from_body!(OnBehalfOf, Regroup, Join, LegChange, PrivateCallSetup, Alias, Activa
 from_body!(Bearer, Pin, Listener, Coverage, BearerKeys, Message, Receipt);
 from_body!(Partner, LocalSettings, MigrationRequest, super::secrets::Arrival);
 from_body!(super::secrets::NewPassword);
+from_body!(super::sip_trace::TraceRequest);
 from_body!(Fleet: MAX_FLEET);
 
 /// Some clients cannot send a body with `DELETE`, so the service may be given as `?service=` too.

@@ -23,6 +23,7 @@ use crate::server::audit::AuditLog;
 use crate::server::control_thread::StoreState;
 use crate::server::monitor::{ANSWER_TIMEOUT, Monitor};
 use crate::server::recording::Recorder;
+use crate::server::sip::SipHandle;
 use crate::server::trunk::{TrunkCounts, Trunks};
 
 /// The upper bounds of the histograms' buckets, in microseconds. One of them is 300 ms, because
@@ -42,6 +43,7 @@ pub(crate) struct MetricSources {
     pub(crate) gate: Arc<Gate>,
     pub(crate) recorder: Recorder,
     pub(crate) audit: Arc<AuditLog>,
+    pub(crate) sip: Option<SipHandle>,
 }
 
 /// What one scrape reports.
@@ -122,6 +124,10 @@ impl Snapshot {
                 ("ready", "Whether /readyz succeeds", ready.into()),
             ],
         )?;
+        if let Some(sip) = &self.sources.sip {
+            counters(out, &sip.metrics.counters())?;
+            gauges(out, &sip.metrics.gauges())?;
+        }
         if let Some(alerts) = &self.alerts {
             let unacknowledged =
                 alerts.iter().filter(|alert| alert.acknowledged_by.is_empty()).count() as u64;

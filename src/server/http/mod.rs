@@ -15,6 +15,7 @@ mod rate;
 mod records;
 mod routes;
 mod secrets;
+mod sip_trace;
 mod status;
 mod table;
 
@@ -54,6 +55,7 @@ impl Api {
         routes::add(&mut table, &self.control);
         routes::add_dynamic_bearers(&mut table, self.mb2c);
         secrets::add(&mut table, &self.control, &self.system.domain);
+        sip_trace::add(&mut table, &self.control, self.metrics.sip.clone());
         events::add(&mut table, self.events);
         monitoring::add(&mut table, &monitor);
         status::add(&mut table, &monitor);
