@@ -118,6 +118,14 @@ impl Transaction<'_> {
             while let Some(session) = self.next(&mut sessions) {
                 users.extend(self.facts.sessions.get(&session).map(|(user, _)| user.clone()));
             }
+            let mut all = Cursor::table(|facts| &facts.users);
+            while self.config.sip
+                && let Some(user) = self.next(&mut all)
+            {
+                if self.facts.registrations.rows.count(&user) > 0 {
+                    users.insert(user);
+                }
+            }
         }
         let mut covered = Cursor::union(|facts| &facts.index.areas, service_areas.clone());
         while let Some(user) = self.next(&mut covered) {

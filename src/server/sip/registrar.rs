@@ -47,6 +47,9 @@ pub(super) struct Binding {
     pub(super) is_authorised: bool,
     pub(super) answers_manually: bool,
     pub(super) client_id: Option<String>,
+    /// The Call-ID of the client's REGISTER, which changes when it has been switched off and on.
+    #[serde(default)]
+    call_id: String,
     /// Whether the connection on which the user's password was shown is still open.
     #[serde(skip)]
     is_proven_connection: bool,
@@ -202,6 +205,14 @@ impl Server {
         }
         response.add("P-Associated-URI", format_args!("<{}>", self.identity_uri(user)));
         self.respond(incoming, &response);
+        // A radio that was switched off in a call has forgotten it, and must be invited again.
+        if self
+            .registrar
+            .find(user, |own| named.contains(&own.client) && !own.is_up_to_date)
+            .is_some()
+        {
+            self.calls.probe(user);
+        }
         self.bring_up_to_date(user);
         Ok(())
     }
@@ -238,6 +249,7 @@ impl Server {
             is_authorised: !self.config.requires_token,
             answers_manually: false,
             client_id: None,
+            call_id: incoming.message.call_id().into(),
             is_proven_connection: flow.is_reliable() && incoming.message.items("Via").count() == 1,
             is_up_to_date: false,
         };
@@ -248,6 +260,7 @@ impl Server {
             binding.target = self.identity_uri(user);
             binding.is_proven_connection = false;
             binding.public_address = None;
+            binding.call_id.clear();
             binding.is_mcptt = true;
             let mut wrapped = parts
                 .0
@@ -257,6 +270,7 @@ impl Server {
             if let Some(original) = wrapped.find(|message| message.status().is_none()) {
                 binding.is_mcptt =
                     original.address("Contact").is_none_or(|own| has_mcptt_tag(&own));
+                binding.call_id = original.call_id().into();
                 info = Info::of(&Parts::of(&original)?)?;
             }
         }
@@ -265,7 +279,9 @@ impl Server {
             binding.is_authorised |= before.is_authorised;
             binding.answers_manually = before.answers_manually;
             binding.client_id = before.client_id;
-            binding.is_up_to_date = before.is_up_to_date && before.hop == binding.hop;
+            binding.is_up_to_date = before.is_up_to_date
+                && before.hop == binding.hop
+                && before.call_id == binding.call_id;
         }
         binding.is_authorised |= self.check_token(user, &info)?;
         binding.client_id = info.client_id.or(binding.client_id);

@@ -226,6 +226,7 @@ impl Server {
                         return Err(Rejection::new(480).warning(110, "user declined the call invitation"));
                     }
                     Input::Ended(_) => return Err(Rejection::new(480)),
+                    Input::Probe => {}
                     Input::Condition(condition) => conditions.push(condition),
                     Input::Request(early) if early.message.method() == "BYE" => {
                         self.respond(&early, &early.response(200));

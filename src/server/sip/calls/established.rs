@@ -208,6 +208,8 @@ impl Call {
                 response = outcome(own_response) => Box::pin(self.handle_response(response)).await,
                 input = self.mailbox.next() => match input {
                     Input::Ended(_) => self.has_leg_ended = true,
+                    Input::Probe if is_quiet => self.send_own_request("OPTIONS", None),
+                    Input::Probe => {}
                     Input::Condition(condition) => self.queue_conditions([condition]),
                     Input::Request(incoming) => {
                         if Box::pin(self.handle_request(&incoming)).await {
@@ -426,7 +428,7 @@ impl Call {
             (_, Some(481)) => return self.end_leg(Cause::Disconnected).await,
             // A radio that misses the news of an emergency must not be thrown out of it as well.
             (_, None | Some(408)) if request.condition.is_none() => {
-                return self.end_leg(Cause::TimedOut).await;
+                return self.end_leg(Cause::Disconnected).await;
             }
             (_, Some(491)) => {
                 // The waits are random, so that the two sides do not cross again (RFC 3261 14.1).
@@ -454,7 +456,10 @@ impl Call {
             }
             _ => {}
         }
-        self.set_timer(timer);
+        // Only a re-INVITE refreshes a session that has a timer.
+        if request.invite_sequence.is_some() || timer.is_none() {
+            self.set_timer(timer);
+        }
         self.store_if_changed(&before).await;
     }
 }

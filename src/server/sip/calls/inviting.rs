@@ -158,6 +158,7 @@ impl Pending {
     fn handle(&mut self, input: Input) {
         match input {
             Input::Ended(_) => self.is_withdrawn = true,
+            Input::Probe => {}
             Input::Condition(condition) => self.conditions.push(condition),
             Input::Request(early) => self.mailbox.deferred.push(early),
         }

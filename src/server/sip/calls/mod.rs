@@ -54,6 +54,8 @@ enum Input {
     Ended(Cause),
     /// A condition of the call's group has begun or ended.
     Condition(Condition),
+    /// The client is to be asked whether it still has the call.
+    Probe,
 }
 
 #[derive(Clone)]
@@ -197,6 +199,12 @@ impl Calls {
     pub(super) fn end(&self, data: &str, cause: Cause) {
         if let Ok(stored) = serde_json::from_str::<Stored>(data) {
             self.tell(stored.dialog.local_tag(), Input::Ended(cause));
+        }
+    }
+
+    pub(super) fn probe(&self, user: &UserId) {
+        for tag in self.by_user.borrow().get(user).into_iter().flatten() {
+            self.tell(tag, Input::Probe);
         }
     }
 

@@ -99,7 +99,8 @@ impl Client {
     }
 
     fn new_call(&mut self, to: &str) -> String {
-        let id = format!("{}-{}", self.index, self.next_serial());
+        let serial = self.next_serial();
+        let id = format!("{}-{serial}", self.index);
         let local = format!("<{}>;tag={id}", user(self.index));
         self.calls.insert(
             id.clone(),
