@@ -5,6 +5,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufRead, BufReader};
+use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
@@ -42,11 +43,13 @@ pub(crate) struct Router {
     directory: TempDir,
     /// The base URL of the router's API.
     api: String,
+    /// The address at which the router serves SIP, if it does.
+    pub(crate) sip: Option<SocketAddr>,
 }
 
 impl Router {
     /// Starts a router and waits until it is ready. Also returns a client of its API.
-    pub(crate) fn start(options: &Options) -> Result<(Self, Admin)> {
+    pub(crate) fn start(options: &Options, serves_sip: bool) -> Result<(Self, Admin)> {
         let directory = tempfile::Builder::new()
             .prefix(DIRECTORY_PREFIX)
             .permissions(Permissions::from_mode(0o700))
@@ -54,7 +57,7 @@ impl Router {
             .context("cannot make a temporary directory for the router (see TMPDIR)")?;
         let token = Secret::generate()?;
         let file = directory.path().join("settings.toml");
-        fs::write(&file, settings(options, directory.path(), token.reveal()))
+        fs::write(&file, settings(options, serves_sip, directory.path(), token.reveal()))
             .with_context(|| format!("cannot write {}", file.display()))?;
 
         let process = Command::new(env::current_exe()?)
@@ -69,8 +72,8 @@ impl Router {
             .process_group(0)
             .spawn()
             .context("cannot start the router")?;
-        let mut router = Self { process, directory, api: String::new() };
-        router.api = router.wait_until_ready()?;
+        let mut router = Self { process, directory, api: String::new(), sip: None };
+        router.wait_until_ready()?;
         let admin = Admin::new(&router.api, token.reveal())?;
         Ok((router, admin))
     }
@@ -82,15 +85,18 @@ impl Router {
         Ok(format!("{}/#token={}", self.api, token.reveal()))
     }
 
-    /// Reads the router's `ready` line, and returns the API's URL from it.
-    fn wait_until_ready(&mut self) -> Result<String> {
+    /// Reads the router's `ready` line, and takes the router's addresses from it.
+    fn wait_until_ready(&mut self) -> Result<()> {
         let mut line = String::new();
         let stdout = self.process.stdout.as_mut().context("the router has no standard output")?;
         BufReader::new(stdout).read_line(&mut line)?;
-        match line.split_whitespace().find_map(|word| word.strip_prefix("api=")) {
-            Some(api) => Ok(api.to_owned()),
-            None => bail!("the router did not start:\n{}", self.log().trim_end()),
-        }
+        let field = |name| line.split_whitespace().find_map(|word| word.strip_prefix(name));
+        let Some(api) = field("api=") else {
+            bail!("the router did not start:\n{}", self.log().trim_end());
+        };
+        self.api = api.to_owned();
+        self.sip = field("sip=").map(str::parse).transpose()?;
+        Ok(())
     }
 
     fn log(&self) -> String {
@@ -117,11 +123,11 @@ impl Drop for Router {
 }
 
 /// Returns the text of the child's settings file.
-fn settings(options: &Options, directory: &Path, token: &str) -> String {
+fn settings(options: &Options, serves_sip: bool, directory: &Path, token: &str) -> String {
     let state_dir = directory.join(STATE).to_string_lossy().into_owned();
     let workers = options.workers.unwrap_or(1);
     let io = options.io.as_deref().unwrap_or("auto");
-    let table = toml::toml! {
+    let mut table = toml::toml! {
         state_dir = state_dir
         [media]
         bind = "127.0.0.1"
@@ -134,6 +140,12 @@ fn settings(options: &Options, directory: &Path, token: &str) -> String {
         [quic]
         listen = "127.0.0.1:0"
     };
+    if serves_sip {
+        table.extend(toml::toml! {
+            [sip]
+            listen = "127.0.0.1:0"
+        });
+    }
     table.to_string()
 }
 

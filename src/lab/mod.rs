@@ -6,3 +6,4 @@ pub(crate) mod demo;
 pub(crate) mod load;
 mod loss;
 pub(crate) mod radio;
+mod sip;

@@ -3,6 +3,7 @@
 pub mod faulty_router;
 pub mod run;
 mod scenarios;
+mod sip;
 #[path = "../support/mod.rs"]
 pub mod support;
 
@@ -188,6 +189,10 @@ fn bad_arguments_are_refused_with_their_cause() {
         ("--turn 1min", 2, "to 25s"),
         ("--groups 4294967295 --listeners 4294967295", 1, "at most 30000"),
         ("--loss 5%", 2, "--multicast"),
+        ("--sip --service video", 1, "--sip is for speech"),
+        ("--sip --ramp 30s --duration 1min", 1, "releases a silent call"),
+        ("--sip 127.0.0.1:9", 1, "only together with --api"),
+        (&format!("--api {api} --sip"), 1, "needs the router's SIP address"),
         ("--multicast 5", 2, "0% to 100%"),
         ("--multicast 1 --fec 200+56", 2, "at most 255"),
         ("--workers 0", 1, "workers"),
@@ -207,6 +212,9 @@ fn the_demo_plays_every_step_and_ends_with_a_report() {
     let io = format!("the {} back end", BackEnd::best().name());
     for words in [
         &io,
+        "patrol-11 and patrol-12 are SIP radios",
+        "patrol-11 releases the floor, heard by 3",
+        "KPI 2, call set-up",
         "engine-1 releases the floor, heard by 3",
         "engine-2 releases the floor, heard by 7",
         "in the queue",

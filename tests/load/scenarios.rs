@@ -28,7 +28,7 @@ const EVERYTHING: &str = r#"
 "#;
 
 /// Writes `scenario.toml` to a new directory. Returns that, and the shell command that enters it.
-fn with_scenario(text: &str) -> (TempDir, String) {
+pub(crate) fn with_scenario(text: &str) -> (TempDir, String) {
     let directory = TempDir::new().unwrap();
     fs::write(directory.path().join("scenario.toml"), text).unwrap();
     let prelude = format!("cd {}", directory.path().display());

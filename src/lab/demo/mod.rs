@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use mcx_dataplane::wire::floor::RevokeCause;
 
-use self::scenes::{ORGANISATION, Organisation, SCENES, Setup};
+use self::scenes::{ON_SIP, ORGANISATION, Organisation, SCENES, Setup};
 use crate::lab::child;
-use crate::lab::load::{Event, Fleet, Length, Observer, Plan, RadioId};
+use crate::lab::load::{Event, Fleet, Length, Observer, Plan, RadioId, SipAccess};
 use crate::util::stop::Stop;
 
 /// The longest single pass through the scenes. A longer demo makes several passes, so that no
@@ -37,9 +37,10 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
 
 /// Starts a router, plays the scenes through it, and prints the report.
 fn run_demo(args: &Args, stop: &Stop) -> Result<ExitCode> {
-    let (child, admin) = child::Router::start(&args.router)?;
+    let (child, admin) = child::Router::start(&args.router, true)?;
+    let sip = child.sip.map(|address| SipAccess { address, psi: None });
     let organisation = Organisation::new();
-    let mut fleet = Fleet::join(&admin, &organisation.plan, stop)?;
+    let mut fleet = Fleet::join(&admin, sip.as_ref(), &organisation.plan, stop)?;
 
     let mut out = io::stdout();
     let router = fleet.router();
@@ -52,6 +53,12 @@ fn run_demo(args: &Args, stop: &Stop) -> Result<ExitCode> {
         let users: Vec<_> = members.iter().map(|&(user, _)| user).collect();
         writeln!(out, "  {group:<16}{}", users.join(", "))?;
     }
+    let [caller, invited] = ON_SIP;
+    writeln!(
+        out,
+        "\n{caller} and {invited} are SIP radios. They have registered and affiliated, {caller} \
+         has called the group, and the router has invited {invited}."
+    )?;
 
     let hint = if args.keep_running { "until Ctrl-C" } else { "--keep-running keeps it up" };
     writeln!(out, "\nWatch it at {} ({hint})", child.dashboard()?)?;

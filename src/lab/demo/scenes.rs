@@ -18,6 +18,9 @@ pub(super) const ORGANISATION: &[(&str, &[(&str, u8)])] = &[
     ("ambulance", &[("triage", 100), ("medic-3", 0), ("medic-5", 0), ("air-1", 0)]),
 ];
 
+/// The radios that are SIP clients. The first calls their group, and the second is invited.
+pub(super) const ON_SIP: [&str; 2] = ["patrol-11", "patrol-12"];
+
 /// The index in `ORGANISATION` of the group that listens on a bearer.
 const ON_BEARER: usize = 2;
 const BEARER: Conditions = Conditions {
@@ -70,8 +73,8 @@ pub(super) const SCENES: &[Scene] = &[
         ],
     },
     Scene {
-        title: "A dispatcher regroups them. With no word to any radio, they share one floor and \
-                one queue.",
+        title: "A dispatcher regroups them. No radio has to act, and they share one floor and one \
+                queue.",
         setup: Setup::Regroup,
         weight: 3,
         presses: &[
@@ -150,6 +153,11 @@ impl Organisation {
             plan.add_group(group.to_owned(), Service::Ptt, members)
         };
         let calls: Vec<_> = ORGANISATION.iter().map(add_group).collect();
+        for &radio in calls.iter().flat_map(|call| call.iter()) {
+            if ON_SIP.contains(&plan.user_name(radio)) {
+                plan.use_sip(radio);
+            }
+        }
         plan.conditions = BEARER;
         plan.put_on_bearer(&calls[ON_BEARER]);
         Self { plan, calls }

@@ -1,4 +1,4 @@
-//! A pool of threads that makes a script's API requests, so that no radio waits for the API.
+//! A pool of threads that makes a script's requests, so that no radio waits for the API or for SIP.
 
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::Scope;
@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::script::{ApiRequest, RadioId};
 use super::setup::{self, Plan};
+use super::sip::SipRadios;
 use super::udp::Ports;
 use crate::admin::http_client::Admin;
 
@@ -39,6 +40,7 @@ impl ApiPool {
     pub(super) fn start<'scope>(
         scope: &'scope Scope<'scope, '_>,
         admin: &'scope Admin,
+        sip: Option<&'scope SipRadios>,
         plan: &'scope Plan,
         ports: &'scope [Ports],
     ) -> Self {
@@ -49,6 +51,7 @@ impl ApiPool {
             let response_sender = response_sender.clone();
             let worker = ApiWorker {
                 admin,
+                sip,
                 plan,
                 ports,
                 legs: HashMap::default(),
@@ -75,6 +78,7 @@ impl ApiPool {
 /// The state of one thread of the pool.
 struct ApiWorker<'a> {
     admin: &'a Admin,
+    sip: Option<&'a SipRadios>,
     plan: &'a Plan,
     ports: &'a [Ports],
     /// The leg ID of each visitor that has joined.
@@ -112,7 +116,10 @@ impl ApiWorker<'_> {
         let regroup = format!("{group}-regroup");
         let template = format!("{group}-template");
         self.undo.remove(request);
+        let sip = self.sip.filter(|_| plan.uses_sip(radio));
         match request {
+            ApiRequest::Join(_) if let Some(sip) = sip => sip.enter(admin, plan, radio)?,
+            ApiRequest::Leave(_) if let Some(sip) = sip => sip.leave(radio)?,
             ApiRequest::Join(_) => {
                 let leg = plan.leg(radio, self.ports[radio.index()]);
                 let Joined { id } = admin.post(&["groups", group, "legs"], &leg)?;
@@ -123,7 +130,12 @@ impl ApiWorker<'_> {
             }
             ApiRequest::Alert(_) => {
                 self.undo.insert(ApiRequest::CancelAlert(radio));
-                admin.post::<IgnoredAny>(&["alerts"], &json!({"user": user, "group": group}))?;
+                if let Some(sip) = sip {
+                    sip.raise_alert(radio, group)?;
+                } else {
+                    admin
+                        .post::<IgnoredAny>(&["alerts"], &json!({"user": user, "group": group}))?;
+                }
             }
             ApiRequest::CancelAlert(_) => admin.delete(&["alerts", user])?,
             ApiRequest::Regroup(radios) => {

@@ -12,13 +12,15 @@ pub(super) struct Delays {
     all: Histogram<u64>,
     /// The delays recorded since the last interval ended.
     recent: Histogram<u64>,
+    /// The attempts that never finished, and so have no delay in the histograms.
+    unfinished: u64,
 }
 
 impl Default for Delays {
     fn default() -> Self {
         const DAY_US: u64 = 86_400_000_000;
         let all = Histogram::new_with_max(DAY_US, 3).expect("the bounds are valid constants");
-        Self { recent: all.clone(), all }
+        Self { recent: all.clone(), all, unfinished: 0 }
     }
 }
 
@@ -27,6 +29,14 @@ impl Delays {
         let micros = until.saturating_sub(from).as_micros().try_into().unwrap_or(u64::MAX);
         self.all.saturating_record(micros);
         self.recent.saturating_record(micros);
+    }
+
+    pub(super) fn record_unfinished(&mut self) {
+        self.unfinished += 1;
+    }
+
+    pub(super) fn unfinished(&self) -> u64 {
+        self.unfinished
     }
 
     pub(super) fn count(&self) -> u64 {
@@ -74,6 +84,8 @@ pub(super) struct Latencies {
     pub(super) emergency_floor_access: Delays,
     /// The time from a visitor's request to join until it hears the burst that was under way.
     pub(super) late_entry: Delays,
+    /// The time from a SIP caller's INVITE until it may talk and the first listener has answered.
+    pub(super) call_setup: Delays,
     /// The time from an API request until its response.
     pub(super) request: Delays,
     /// How much later a frame that FEC repaired arrived than the lost original would have.
@@ -86,12 +98,13 @@ pub(super) struct Latencies {
 
 impl Latencies {
     /// The display names, in the order of [`each`](Self::each).
-    pub(super) const NAMES: [&str; 8] = [
+    pub(super) const NAMES: [&str; 9] = [
         "mouth to ear",
         "floor access",
         "emergency mouth to ear",
         "emergency floor access",
         "late entry",
+        "call setup",
         "request",
         "repair delay",
         "send delay",
@@ -105,6 +118,7 @@ impl Latencies {
             &self.emergency_mouth_to_ear,
             &self.emergency_floor_access,
             &self.late_entry,
+            &self.call_setup,
             &self.request,
             &self.repair_delay,
             &self.send_delay,
@@ -117,6 +131,7 @@ impl Latencies {
         self.emergency_mouth_to_ear.end_interval();
         self.emergency_floor_access.end_interval();
         self.late_entry.end_interval();
+        self.call_setup.end_interval();
         self.request.end_interval();
         self.repair_delay.end_interval();
         self.send_delay.end_interval();

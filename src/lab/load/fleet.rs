@@ -14,6 +14,7 @@ use super::report::{FloorCounts, Generator, Multicast, Report, Requests, RouterS
 use super::runner::{self, Environment, Observer};
 use super::script::{RadioId, Step};
 use super::setup::{self, Created, Plan, Role};
+use super::sip::{SipAccess, SipRadios};
 use super::timeline::Timeline;
 use super::udp::{self, Sockets};
 use super::verifier::{Presence, Verifier};
@@ -27,6 +28,8 @@ pub(crate) struct Fleet<'a> {
     stop: &'a Stop,
     // This field is dropped before the sockets are, so the router never sends to a closed port.
     _created: Created<'a>,
+    // The SIP radios are dropped after their groups, so they answer the BYEs that end their calls.
+    sip: Option<SipRadios>,
     env: Environment,
     radios: Vec<Radio>,
     /// The router's statistics from before the radios joined.
@@ -37,10 +40,17 @@ pub(crate) struct Fleet<'a> {
 
 impl<'a> Fleet<'a> {
     /// Creates `plan` on the router, and joins every radio except the visitors to its call.
-    pub(crate) fn join(admin: &'a Admin, plan: &'a Plan, stop: &'a Stop) -> Result<Self> {
+    pub(crate) fn join(
+        admin: &'a Admin,
+        sip_access: Option<&SipAccess>,
+        plan: &'a Plan,
+        stop: &'a Stop,
+    ) -> Result<Self> {
         let stats_before = admin.get(&["stats"])?;
         let route = udp::route_to(admin.addresses()?)?;
         let sockets = Sockets::open(route.local, plan.radios())?;
+        let open_sip = |access| SipRadios::open(admin, access, plan, &sockets);
+        let sip = sip_access.map(open_sip).transpose()?;
         let _created = setup::create(admin, plan, &sockets, stop)?;
         let on_quic = plan.radios_with_role(Role::Quic);
         let connect_all = |connector: &Connector<'_>| {
@@ -55,6 +65,12 @@ impl<'a> Fleet<'a> {
             Some(Connections::open(admin, route, connect_all)?)
         };
         let mut verifier = Verifier::new(plan.radios());
+        if let Some(sip) = &sip {
+            sip.register(admin, plan, stop)?;
+            for delay in sip.set_up_calls(admin, plan, &sockets, stop)? {
+                verifier.latencies.call_setup.record(Duration::ZERO, delay);
+            }
+        }
         for visitor in plan.radios_with_role(Role::Visitor) {
             verifier.set_presence(visitor, Presence::Away(Duration::ZERO));
         }
@@ -63,6 +79,7 @@ impl<'a> Fleet<'a> {
             plan,
             stop,
             _created,
+            sip,
             env: Environment {
                 bearer_listeners: BearerListeners::new(
                     &plan.bearers,
@@ -102,11 +119,11 @@ impl<'a> Fleet<'a> {
         script: impl IntoIterator<Item = Step>,
         observer: &mut dyn Observer,
     ) -> Result<()> {
-        let Self { admin, plan, stop, env, radios, .. } = self;
+        let Self { admin, plan, stop, env, radios, sip, .. } = self;
         let ports = (0..radios.len() as u32).map(|radio| env.sockets.ports(RadioId(radio)));
         let ports = ports.collect::<Result<Vec<_>, _>>()?;
         let played = thread::scope(|scope| {
-            let api_pool = ApiPool::start(scope, admin, plan, &ports);
+            let api_pool = ApiPool::start(scope, admin, sip.as_ref(), plan, &ports);
             runner::play(script.into_iter(), plan, radios, &api_pool, env, observer, stop)
         });
         self.played += played.context("cannot read a radio's socket")?;
@@ -114,7 +131,8 @@ impl<'a> Fleet<'a> {
     }
 
     /// Returns the report on every script that was played, and removes the radios from the router.
-    pub(crate) fn finish(self) -> Report {
+    pub(crate) fn finish(mut self) -> Report {
+        self.env.verifier.abandon_late_entries();
         let router = match self.admin.get::<RouterStats>(&["stats"]) {
             Ok(after) => Some(after.since(&self.stats_before)),
             Err(error) => {
@@ -130,6 +148,8 @@ impl<'a> Fleet<'a> {
             title: String::new(),
             seed: self.plan.seed,
             quic_radios: self.plan.radios_with_role(Role::Quic).len(),
+            sip_radios: self.plan.sip_radios().len(),
+            sip_alerts_received: self.sip.as_ref().map_or(0, SipRadios::alerts_received),
             groups: self.plan.groups(),
             radios: self.plan.radios(),
             duration_s: self.played.as_millis() as f64 / 1e3,

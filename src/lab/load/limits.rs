@@ -1,11 +1,16 @@
 //! The limits that a run is checked against: the user's own thresholds, and those of TS 22.179.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::delays::{Delays, Latencies};
 use super::units::{Share, Time};
 
 type Latency = Time<0, 60_000>;
+
+/// The limit of late entry into a call without encryption, which is the stricter one.
+pub(super) const LATE_ENTRY_LIMIT: Duration = Duration::from_millis(150);
 
 /// The user's thresholds. A run that exceeds any of them fails.
 #[derive(Clone, Copy, Debug, Default, clap::Args, Deserialize)]
@@ -60,35 +65,46 @@ pub(super) struct Kpi {
     pub(super) percentile: u8,
     pub(super) limit_us: u64,
     pub(super) measured_us: u64,
+    /// The attempts that never finished. With any of these, the indicator is not met.
+    pub(super) unfinished: u64,
     pub(super) met: bool,
 }
 
 impl Kpi {
-    /// Evaluates every indicator for which the run has samples.
+    /// Evaluates every indicator for which the run made an attempt.
     pub(super) fn all(latencies: &Latencies) -> Vec<Self> {
-        let evaluate = |(name, percentile, limit_ms, delays): (_, u8, u64, &Delays)| {
+        let evaluate = |(name, percentile, limit, delays): (_, u8, Duration, &Delays)| {
             let measured_us = delays.at(f64::from(percentile) / 100.0);
-            let limit_us = limit_ms * 1000;
-            let met = measured_us < limit_us;
-            (delays.count() > 0).then_some(Self { name, percentile, limit_us, measured_us, met })
+            let limit_us = limit.as_micros() as u64;
+            let unfinished = delays.unfinished();
+            let met = measured_us < limit_us && unfinished == 0;
+            let kpi = Self { name, percentile, limit_us, measured_us, unfinished, met };
+            (delays.count() + unfinished > 0).then_some(kpi)
         };
-        // Late entry has the limit of calls without encryption, which is the stricter one.
+        let ms = Duration::from_millis;
         [
-            ("KPI 1, access time", 95, 300, &latencies.floor_access),
-            ("KPI 1, access time in an emergency", 99, 300, &latencies.emergency_floor_access),
-            ("KPI 3, mouth to ear", 95, 300, &latencies.mouth_to_ear),
-            ("KPI 4, late entry", 95, 150, &latencies.late_entry),
+            ("KPI 1, access time", 95, ms(300), &latencies.floor_access),
+            ("KPI 1, access time in an emergency", 99, ms(300), &latencies.emergency_floor_access),
+            ("KPI 2, call set-up", 100, ms(1000), &latencies.call_setup),
+            ("KPI 3, mouth to ear", 95, ms(300), &latencies.mouth_to_ear),
+            ("KPI 4, late entry", 95, LATE_ENTRY_LIMIT, &latencies.late_entry),
         ]
         .into_iter()
         .filter_map(evaluate)
         .collect()
     }
+
+    pub(super) fn verdict(&self) -> String {
+        match self.unfinished {
+            0 if self.met => "met".into(),
+            0 => "MISSED".into(),
+            unfinished => format!("MISSED: {unfinished} of the attempts never finished"),
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     #[test]

@@ -8,7 +8,7 @@
 //! | Read the options and the scenario | `options`, `scenario`, `units` |
 //! | Build the plan and the script | `script_builder`, `script`, `setup` |
 //! | Play the script in real time | `fleet`, `runner`, `radio`, `api_pool` |
-//! | Send and receive | `frame`, `signalling`, `udp`, `quic`, `multicast` |
+//! | Send and receive | `frame`, `signalling`, `udp`, `quic`, `sip`, `multicast` |
 //! | Check and measure | `verifier`, `delays`, `timeline`, `limits`, `capacity` |
 //! | Report | `report`, `table`, `page`, `plot` |
 
@@ -31,6 +31,7 @@ mod script;
 mod script_builder;
 mod setup;
 mod signalling;
+mod sip;
 mod table;
 mod timeline;
 mod udp;
@@ -58,6 +59,7 @@ pub(crate) use self::runner::Observer;
 use self::scenario::{MAX_RADIOS, Scenario};
 pub(crate) use self::script::{Call, RadioId, Step, TalkMode, Turn, frames_in};
 pub(crate) use self::setup::Plan;
+pub(crate) use self::sip::SipAccess;
 use self::timeline::Timeline;
 pub(crate) use self::units::{Length, Share};
 use crate::admin::http_client::Admin;
@@ -71,6 +73,8 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
 /// The router under load.
 struct Target {
     admin: Admin,
+    /// How the radios reach the router's SIP server, if they use it.
+    sip: Option<SipAccess>,
     /// The router process, if this command started it. It ends when this is dropped.
     _child: Option<child::Router>,
 }
@@ -78,13 +82,15 @@ struct Target {
 impl Target {
     fn of(args: &Args) -> Result<Self> {
         let Some(api) = &args.api else {
-            let (router, admin) = child::Router::start(&args.router)?;
-            return Ok(Self { admin, _child: Some(router) });
+            let (router, admin) = child::Router::start(&args.router, args.sip.is_some())?;
+            let sip = router.sip.map(|address| SipAccess { address, psi: None });
+            return Ok(Self { admin, sip, _child: Some(router) });
         };
         let token = args.token.as_deref().context("--api needs --token or MCX_TOKEN")?;
         let trusted = args.ca_file.as_deref();
         let admin = Admin::trusting(api, token, trusted.as_slice(), trusted.is_none())?;
-        Ok(Self { admin, _child: None })
+        let sip = args.sip.flatten().map(|address| SipAccess { address, psi: args.psi.clone() });
+        Ok(Self { admin, sip, _child: None })
     }
 }
 
@@ -105,7 +111,7 @@ fn run_and_report(args: &Args, stop: &Stop) -> Result<ExitCode> {
     let report = if args.find_capacity {
         find_capacity(target, &scenario, args, stop)?
     } else {
-        play(&target.admin, &scenario, &mut timeline, stop)?
+        play(&target, &scenario, &mut timeline, stop)?
     };
     let text =
         if args.json { serde_json::to_string_pretty(&report)? + "\n" } else { report.to_string() };
@@ -120,14 +126,14 @@ fn run_and_report(args: &Args, stop: &Stop) -> Result<ExitCode> {
 
 /// Runs `scenario` once, and returns its report.
 fn play(
-    admin: &Admin,
+    target: &Target,
     scenario: &Scenario,
     timeline: &mut Timeline,
     stop: &Stop,
 ) -> Result<Report> {
     let (plan, script) = script_builder::build(scenario);
     let mut progress = Progress::new(scenario.duration.0, plan.radios())?;
-    let mut fleet = Fleet::join(admin, &plan, stop)?;
+    let mut fleet = Fleet::join(&target.admin, target.sip.as_ref(), &plan, stop)?;
     std::mem::swap(fleet.timeline(), timeline);
     fleet.play(script, &mut progress)?;
     std::mem::swap(fleet.timeline(), timeline);
@@ -159,7 +165,7 @@ fn find_capacity(
             target = Target::of(args)?;
         }
         let scaled = scenario.scaled_to(groups);
-        let report = match play(&target.admin, &scaled, &mut Timeline::default(), stop) {
+        let report = match play(&target, &scaled, &mut Timeline::default(), stop) {
             _ if stop.is_requested() => break,
             outcome => outcome?,
         };

@@ -1,9 +1,10 @@
 //! The command line of `mcx-router load`.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use mcx_control::model::Service;
 
 use super::limits::Limits;
@@ -23,6 +24,12 @@ pub(crate) struct Args {
     /// For https: trust only the certificates in this file [default: those of this host]
     #[arg(long, value_name = "FILE", requires = "api")]
     pub(super) ca_file: Option<PathBuf>,
+    /// The radios are SIP clients. With --api, give the address of that router's `sip.listen`
+    #[arg(long, value_name = "ADDRESS")]
+    pub(super) sip: Option<Option<SocketAddr>>,
+    /// That router's `sip.psi` [default: sip:mcptt@<its domain>]
+    #[arg(long, value_name = "URI", requires_all = ["api", "sip"])]
+    pub(super) psi: Option<String>,
     /// A TOML file that describes the traffic
     #[arg(long, value_name = "FILE")]
     #[arg(conflicts_with_all = ["groups", "listeners", "turn", "service", "kbit_s", "quic", "multicast"])]
@@ -87,12 +94,20 @@ fn service(text: &str) -> serde_json::Result<Service> {
 impl Args {
     /// Returns the checked scenario. An option overrides the same value in the scenario file.
     pub(super) fn scenario(&self) -> Result<Scenario> {
+        match (&self.api, self.sip) {
+            (Some(_), Some(None)) => {
+                bail!("with --api, --sip needs the router's SIP address, such as 192.0.2.7:5060")
+            }
+            (None, Some(Some(_))) => bail!("--sip takes an address only together with --api"),
+            _ => {}
+        }
         let mut scenario = match &self.scenario {
             Some(path) => Scenario::read(path)?,
             None => {
                 Scenario { groups: vec![self.kind()], bearer: self.bearer, ..Scenario::default() }
             }
         };
+        scenario.uses_sip = self.sip.is_some();
         scenario.duration = self.duration.unwrap_or(scenario.duration);
         scenario.ramp = self.ramp.unwrap_or(scenario.ramp);
         scenario.seed = self.seed.unwrap_or(scenario.seed);
@@ -108,7 +123,7 @@ impl Args {
 
     /// Returns the one kind of group that the options describe when there is no scenario file.
     fn kind(&self) -> Kind {
-        Kind {
+        let mut kind = Kind {
             count: self.groups,
             service: self.service,
             kbit_s: self.kbit_s,
@@ -117,6 +132,15 @@ impl Args {
             quic: self.quic.unwrap_or_default(),
             multicast: self.multicast.unwrap_or_default(),
             ..Kind::default()
+        };
+        // Late entry can be measured only if somebody enters late, and does so even in a short run.
+        if self.sip.is_some() {
+            kind.visitors = 1;
+            kind.visit = Between {
+                min: Time(Duration::from_millis(500)),
+                max: Time(Duration::from_secs(2)),
+            };
         }
+        kind
     }
 }

@@ -89,7 +89,7 @@ impl Display for Page<'_> {
         writeln!(f, "</table>")?;
 
         let kpis = report.ts_22179.iter().map(|kpi| {
-            let verdict = if kpi.met { "met" } else { "MISSED" }.to_owned();
+            let verdict = kpi.verdict();
             let percentile = format!("{}%", kpi.percentile);
             [kpi.name.into(), percentile, millis(kpi.limit_us), millis(kpi.measured_us), verdict]
         });
@@ -103,7 +103,7 @@ impl Display for Page<'_> {
             f,
             "<p class='note'>The limits are for the whole path. These figures leave out the radio \
              link, the codec and the jitter buffer, and say nothing of packets that were lost. \
-             KPI 2 includes call set-up, and is not measured.</p>"
+             KPI 2 includes call set-up, and is measured only with SIP radios.</p>"
         )?;
         write!(f, "{}", percentiles(report))?;
         table(f, "Latency in µs", Report::LATENCY_HEAD, report.latency_rows())?;

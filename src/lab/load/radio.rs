@@ -14,7 +14,7 @@ use super::signalling::{self, FloorMessage, Outgoing};
 use super::verifier::Verifier;
 
 /// How long a radio waits for an answer before it repeats a Release (T100) or a Request (T101).
-const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(500);
+pub(super) const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(500);
 /// How many times a Release is sent at most (C100).
 const MAX_RELEASES: u8 = 3;
 /// How long a talker waits at most for a listener to hear its last frame before it releases. No

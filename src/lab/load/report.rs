@@ -27,6 +27,9 @@ pub(crate) struct Report {
     pub(super) groups: usize,
     pub(super) radios: usize,
     pub(super) quic_radios: usize,
+    pub(super) sip_radios: usize,
+    /// The emergency alerts that SIP radios were sent by MESSAGE, counted for each receiver.
+    pub(super) sip_alerts_received: u64,
     pub(super) duration_s: f64,
     pub(super) interrupted: bool,
     #[serde(flatten)]

@@ -275,6 +275,7 @@ impl Runner<'_> {
         let is_final =
             |visitor: RadioId| outcome.is_ok() && self.pending.open[visitor.index()] == 0;
         match request {
+            ApiRequest::Join(visitor) if outcome.is_err() => verifier.on_join_failed(visitor),
             ApiRequest::Join(visitor) if is_final(visitor) => {
                 verifier.set_presence(visitor, Presence::Present)
             }

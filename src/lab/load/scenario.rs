@@ -15,6 +15,8 @@ use crate::util::text;
 const MAX_FILE_SIZE: u64 = 1 << 20;
 /// The most radios in one run. Each radio needs two of the UDP ports of one address.
 pub(super) const MAX_RADIOS: u64 = 30_000;
+/// The longest silence in a SIP call. It leaves time for the set-up within the 30 s of timer T4.
+const MAX_SIP_SILENCE: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -27,6 +29,9 @@ pub(super) struct Scenario {
     pub(super) groups: Vec<Kind>,
     pub(super) bearer: Conditions,
     pub(super) limits: Limits,
+    /// Whether the radios that do not use QUIC are SIP clients. Only the command line sets this.
+    #[serde(skip)]
+    pub(super) uses_sip: bool,
 }
 
 impl Default for Scenario {
@@ -39,6 +44,7 @@ impl Default for Scenario {
             groups: Vec::new(),
             bearer: Conditions::default(),
             limits: Limits::default(),
+            uses_sip: false,
         }
     }
 }
@@ -111,6 +117,9 @@ impl Scenario {
         for (kind, number) in self.groups.iter().zip(1..) {
             kind.check(self.duration.0).with_context(|| format!("[[groups]] number {number}"))?;
         }
+        if self.uses_sip {
+            self.check_for_sip()?;
+        }
         let Conditions { loss, burst, fec, fec_delay } = self.bearer;
         ensure!(
             loss.is_none() && fec.is_none()
@@ -124,6 +133,18 @@ impl Scenario {
             radios <= MAX_RADIOS,
             "that is {radios} radios; one generator runs at most {MAX_RADIOS}"
         );
+        Ok(())
+    }
+
+    fn check_for_sip(&self) -> Result<()> {
+        for kind in &self.groups {
+            ensure!(kind.service == Service::Ptt, "--sip is for speech, and not for video or data");
+            ensure!(
+                self.ramp.0.max(kind.pause.max.0) <= MAX_SIP_SILENCE,
+                "with --sip, `ramp` and `pause` are at most {MAX_SIP_SILENCE:?}, because the \
+                 router releases a silent call"
+            );
+        }
         Ok(())
     }
 

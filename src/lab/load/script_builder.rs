@@ -45,6 +45,11 @@ pub(super) fn build(scenario: &Scenario) -> (Plan, impl Iterator<Item = Step> + 
             let group_index = plan.groups() as u32;
             let (call, visitors) =
                 add_group(&mut plan, format!("load-{run:08x}-{group_index}"), kind, &mut rng);
+            for &radio in call.iter().chain(visitors.iter()) {
+                if scenario.uses_sip && plan.role(radio) != Role::Quic {
+                    plan.use_sip(radio);
+                }
+            }
             // Each kind of group is spread over the whole ramp, so the mix is the same throughout.
             let start = scenario.ramp.0 * nth / kind.count.0;
             for &visitor in visitors.iter() {

@@ -38,6 +38,8 @@ struct Member {
     group: usize,
     priority: u8,
     role: Role,
+    /// Whether the radio gets its leg by SIP, and not through the API.
+    uses_sip: bool,
 }
 
 /// How a radio takes part in its call.
@@ -66,6 +68,7 @@ impl Plan {
                 group: self.groups.len(),
                 priority,
                 role: Role::Udp,
+                uses_sip: false,
             });
             radios.push(id);
         }
@@ -81,6 +84,26 @@ impl Plan {
             let service = self.service(first);
             Bearer::pin(&mut self.bearers, service, group, listeners.to_vec());
         }
+    }
+
+    /// Makes a radio a SIP client.
+    pub(crate) fn use_sip(&mut self, radio: RadioId) {
+        self.members[radio.index()].uses_sip = true;
+    }
+
+    pub(super) fn uses_sip(&self, radio: RadioId) -> bool {
+        self.members[radio.index()].uses_sip
+    }
+
+    pub(super) fn sip_radios(&self) -> Vec<RadioId> {
+        self.members.iter().filter(|member| member.uses_sip).map(|member| member.id).collect()
+    }
+
+    /// Returns the SIP radios that stay in their call, for each group that has any.
+    pub(super) fn sip_calls(&self) -> Vec<Vec<RadioId>> {
+        let stays = |radio: &RadioId| self.uses_sip(*radio) && self.role(*radio) != Role::Visitor;
+        let of_group = |group: &Group| Vec::from_iter(group.radios.iter().copied().filter(stays));
+        self.groups.iter().map(of_group).filter(|radios| !radios.is_empty()).collect()
     }
 
     pub(super) fn set_role(&mut self, radio: RadioId, role: Role) {
@@ -137,8 +160,8 @@ pub(super) struct Created<'a> {
     users: Mutex<Vec<&'a str>>,
 }
 
-/// Creates all of `plan` and connects each UDP radio to its leg. On an error, everything that was
-/// created is removed again.
+/// Creates all of `plan`, and connects each UDP radio that does not use SIP to its leg. On an
+/// error, everything that was created is removed again.
 pub(super) fn create<'a>(
     admin: &'a Admin,
     plan: &'a Plan,
@@ -166,7 +189,9 @@ pub(super) fn create<'a>(
         document["members"] = members.collect();
         put(&created.groups, "groups", &group.name, document)
     })?;
-    in_parallel(&plan.radios_with_role(Role::Udp), |&radio| {
+    let mut joined_by_api = plan.radios_with_role(Role::Udp);
+    joined_by_api.retain(|&radio| !plan.uses_sip(radio));
+    in_parallel(&joined_by_api, |&radio| {
         ensure!(!stop.is_requested(), "interrupted during set-up");
         let leg = plan.leg(radio, sockets.ports(radio)?);
         sockets.connect(radio, admin.post(&["groups", plan.group_name(radio), "legs"], &leg)?)

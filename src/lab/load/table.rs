@@ -5,6 +5,7 @@ use std::fmt;
 use indicatif::HumanCount;
 use mcx_dataplane::Summary;
 
+use super::limits::millis;
 use super::report::{FloorCounts, Generator, LATE_THRESHOLD, Multicast, Report, RouterStats, list};
 use super::units::Share;
 use super::verifier::BearerCounts;
@@ -27,6 +28,10 @@ impl Report {
         ];
         if self.quic_radios > 0 {
             facts.push(("QUIC", format!("{} of the radios", self.quic_radios)));
+        }
+        if self.sip_radios > 0 {
+            let alerts = list([("alerts received", self.sip_alerts_received)]);
+            facts.push(("SIP", format!("{} of the radios; {alerts}", self.sip_radios)));
         }
         if self.latencies.request.count() > 0 {
             let made = self.requests.made.iter().map(|(&kind, &count)| (kind, count));
@@ -136,6 +141,15 @@ impl fmt::Display for Report {
             writeln!(f)?;
         }
         writeln!(f)?;
+        if self.sip_radios > 0 {
+            for kpi in &self.ts_22179 {
+                let measured = millis(kpi.measured_us);
+                let limit = millis(kpi.limit_us);
+                let verdict = kpi.verdict();
+                writeln!(f, "{:<36}{measured:>11} of {limit:>7}  {verdict}", kpi.name)?;
+            }
+            writeln!(f)?;
+        }
         for remark in self.remarks() {
             writeln!(f, "{remark}")?;
         }

@@ -168,6 +168,21 @@ impl Sockets {
         }
     }
 
+    /// Sends from a radio's floor port during set-up, when several threads share the sockets.
+    pub(super) fn send_floor_message(&self, radio: RadioId, datagram: &[u8]) -> io::Result<()> {
+        self.socket(radio, Channel::Floor).send(datagram).map(drop)
+    }
+
+    /// Reads a radio's floor port during set-up. It never blocks.
+    pub(super) fn receive_floor_message<'a>(
+        &self,
+        radio: RadioId,
+        buffer: &'a mut [u8],
+    ) -> Option<&'a [u8]> {
+        let len = self.socket(radio, Channel::Floor).recv(buffer).ok()?;
+        Some(&buffer[..len])
+    }
+
     /// Returns the next datagram that waits in any socket. It never blocks.
     pub(super) fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> io::Result<Option<Datagram<'a>>> {
         while let Some(index) = self.next_readable()? {

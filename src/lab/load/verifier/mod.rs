@@ -14,6 +14,7 @@ use serde::Serialize;
 
 use super::delays::Latencies;
 use super::frame::{BurstId, FRAME_TIME, Frame};
+use super::limits::LATE_ENTRY_LIMIT;
 use super::script::{Call, RadioId, TalkMode, Turn};
 
 /// A burst is forgotten this long after its end, which bounds the memory of a long run.
@@ -60,6 +61,13 @@ pub(super) enum Presence {
     /// A join or a leave is under way, so the radio may or may not hear a frame.
     Changing,
     Present,
+}
+
+/// A visitor's attempt to enter a call.
+struct LateEntry {
+    asked: Duration,
+    /// How much has been said in the call since then.
+    speech: Duration,
 }
 
 /// What was sent and received of one talk burst.
@@ -133,8 +141,8 @@ pub(super) struct Verifier {
     /// The burst and index of the latest frame that each radio received.
     latest: Vec<Option<(BurstId, u32)>>,
     presence: Vec<Presence>,
-    /// When each visitor asked to join, until it receives its first frame.
-    joining: HashMap<RadioId, Duration>,
+    /// The attempt of each visitor that has asked to join, until it receives its first frame.
+    joining: HashMap<RadioId, LateEntry>,
 }
 
 impl Verifier {
@@ -201,6 +209,9 @@ impl Verifier {
         let burst = &mut self.bursts[burst_index];
         let first_visitor = burst.sent as usize * burst.radio_count() + burst.call.len();
         for (visitor, bit) in burst.visitors.iter().zip(first_visitor..) {
+            if let Some(entry) = self.joining.get_mut(visitor) {
+                entry.speech += FRAME_TIME / burst.packets;
+            }
             if self.presence[visitor.index()] == Presence::Present {
                 self.counts.expected += 1;
                 self.expected_from_sent += 1;
@@ -231,12 +242,38 @@ impl Verifier {
 
     pub(super) fn set_presence(&mut self, visitor: RadioId, presence: Presence) {
         self.presence[visitor.index()] = presence;
+        if let Presence::Away(_) = presence {
+            self.abandon_late_entry(visitor);
+        }
     }
 
     /// Records that a visitor has asked to join. Its late entry time is measured from `now`.
     pub(super) fn on_join_requested(&mut self, visitor: RadioId, now: Duration) {
         self.set_presence(visitor, Presence::Changing);
-        self.joining.insert(visitor, now);
+        self.abandon_late_entry(visitor);
+        self.joining.insert(visitor, LateEntry { asked: now, speech: Duration::ZERO });
+    }
+
+    /// Records that a visitor's request to join was refused or went unanswered.
+    pub(super) fn on_join_failed(&mut self, visitor: RadioId) {
+        if self.joining.remove(&visitor).is_some() {
+            self.latencies.late_entry.record_unfinished();
+        }
+    }
+
+    /// Ends the attempts that are still open at the end of the run.
+    pub(super) fn abandon_late_entries(&mut self) {
+        for visitor in Vec::from_iter(self.joining.keys().copied()) {
+            self.abandon_late_entry(visitor);
+        }
+    }
+
+    /// Ends an attempt that never heard the burst that was under way. If too little was said
+    /// meanwhile to exceed the limit, the attempt shows nothing and is not counted.
+    fn abandon_late_entry(&mut self, visitor: RadioId) {
+        if self.joining.remove(&visitor).is_some_and(|entry| entry.speech > LATE_ENTRY_LIMIT) {
+            self.latencies.late_entry.record_unfinished();
+        }
     }
 
     /// Returns whether any listener has received the last frame that was sent.
@@ -258,12 +295,14 @@ impl Verifier {
             self.counts.damaged += 1;
             return;
         };
-        if let Some(asked) = self.joining.remove(&listener)
-            && self
-                .index_of(frame.burst)
-                .is_some_and(|burst_index| self.bursts[burst_index].first_due <= asked)
-        {
-            self.latencies.late_entry.record(asked, arrival);
+        if let Some(&LateEntry { asked, .. }) = self.joining.get(&listener) {
+            let burst = self.index_of(frame.burst).map(|burst_index| &self.bursts[burst_index]);
+            if burst.is_some_and(|burst| burst.first_due <= asked) {
+                self.latencies.late_entry.record(asked, arrival);
+                self.joining.remove(&listener);
+            } else {
+                self.abandon_late_entry(listener);
+            }
         }
         if let Some(copy) = self.accept(listener, frame) {
             self.deliver(copy, frame, arrival);

@@ -1,5 +1,6 @@
 use super::*;
 use crate::lab::load::Traffic;
+use crate::lab::load::limits::Kpi;
 
 fn turn(visitors: &[RadioId]) -> Turn {
     Turn {
@@ -97,6 +98,26 @@ fn frames_are_expected_at_a_visitor_only_while_it_is_surely_in_the_call() {
         (verifier.latencies.late_entry.count(), verifier.latencies.late_entry.at(1.0) / 1000),
         (1, 7)
     );
+}
+
+#[test]
+fn late_entry_is_not_met_if_one_visitor_misses_the_burst() {
+    let [quick, slow] = [3, 4].map(RadioId);
+    let is_met_after = |frames_missed| {
+        let mut verifier = Verifier::new(5);
+        let burst = verifier.start_burst(&turn(&[quick, slow]), Duration::ZERO, Duration::ZERO);
+        verifier.on_join_requested(quick, Duration::ZERO);
+        verifier.on_join_requested(slow, Duration::ZERO);
+        for _ in 0..frames_missed {
+            verifier.on_sent(burst);
+        }
+        let packet = Frame { talker: RadioId(0), serial: 0, burst, index: 0 }.encode(73);
+        verifier.on_media(quick, &packet, Duration::from_millis(7));
+        verifier.abandon_late_entries();
+        Kpi::all(&verifier.latencies).last().unwrap().met
+    };
+    assert!(is_met_after(7), "140 ms of speech cannot show a miss");
+    assert!(!is_met_after(8));
 }
 
 #[test]
