@@ -129,8 +129,9 @@ fn the_example_settings_are_valid_and_have_every_documented_key() {
     });
     let all = Vec::from_iter(lines);
     // The example's files do not exist, and its tokens and certificate are placeholders.
-    let needs_more =
-        |line: &str| ["_file = ", "token = ", "gateway.", "tls_listen"].iter().any(|part| line.contains(part));
+    let needs_more = |line: &str| {
+        ["_file = ", "token = ", "gateway.", "tls_listen"].iter().any(|part| line.contains(part))
+    };
     let standing_alone: Vec<_> = all.iter().copied().filter(|line| !needs_more(line)).collect();
     for settings in [example, &standing_alone.join("\n")] {
         let (code, said) = check(Some(settings.as_bytes()));

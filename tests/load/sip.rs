@@ -27,11 +27,13 @@ fn indicators(report: &Value) -> Vec<&str> {
 
 #[test]
 fn sip_radios_call_and_enter_late_through_a_router_of_their_own() {
-    let run = Run::start("load --sip --groups 2 --listeners 3 --duration 3s --turn 3s --json");
+    let shape = "--groups 2 --listeners 3 --multicast 50% --duration 3s --turn 3s";
+    let run = Run::start(&format!("load --sip {shape} --json"));
     let report = run.finish().report(0);
     // Each group has a talker, three listeners and a visitor.
     assert_eq!(figure(&report, "/sip_radios"), 2 * 5);
     assert!(figure(&report, "/delivered") >= 2 * 3 * 150, "{report}");
+    assert_eq!(figure(&report, "/multicast/carried"), 2 * 150);
     assert_eq!(figure(&report, "/call_setup/count"), 2);
     assert!(figure(&report, "/late_entry/count") > 0, "{report}");
     for name in ["KPI 2, call set-up", "KPI 4, late entry"] {

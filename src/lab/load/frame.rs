@@ -42,7 +42,7 @@ impl Traffic {
     }
 }
 
-const PAYLOAD_TYPE: u8 = 96;
+pub(super) const PAYLOAD_TYPE: u8 = 96;
 const MARKER: u8 = 0x80;
 /// One frame time in ticks of the 16 kHz RTP clock.
 const SAMPLES: u32 = 320;

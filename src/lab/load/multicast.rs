@@ -14,7 +14,7 @@ use mcx_dataplane::fec::{Decoder, PayloadId};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
-use super::frame::Frame;
+use super::frame::{Frame, PAYLOAD_TYPE};
 use super::script::RadioId;
 use super::units::{self, Share, Time};
 use super::verifier::Verifier;
@@ -132,10 +132,15 @@ impl Bearer {
         let fec = conditions.fec.map(|Block { source, repair }| {
             json!({"source": source, "repair": repair, "max_delay_ms": delay})
         });
+        // The router converts a SIP radio's speech to the bearer's format. It must be the radios'
+        // own, or every packet would count as damaged.
+        let format = (self.service == Service::Ptt)
+            .then(|| json!({"codec": "AMR-WB", "payload_type": PAYLOAD_TYPE}));
         json!({
             "address": self.address_for(tunnel),
             "port": GENERAL_PORT,
             "service": self.service,
+            "format": format,
             "mb2u": tunnel,
             "capacity": GROUPS_PER_BEARER,
             "min_listeners": 0,
