@@ -178,6 +178,8 @@ facts! {
     /// When each key's reservation expires, unless the key is in use then.
     key_expiries: Table<Fingerprint, Timestamp> = KeyExpiry("key-expiry", Fingerprint => Timestamp),
     messages: Table<MessageId, Arc<Message>> = Message("message", MessageId => Arc<Message>),
+    /// The `sds` of the messages that have one.
+    message_sds: Table<MessageId, String> = MessageSds("message-sds", MessageId => String),
     receipts: Relation<MessageId, UserId, Disposition>
         = Receipt("receipt", (MessageId, UserId) => Disposition),
     partners: Table<Domain, Arc<Partner>> = Partner("partner", Domain => Arc<Partner>),

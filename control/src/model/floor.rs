@@ -45,6 +45,10 @@ documents! {
         pub grace_ms: u32,
         /// T3 when an emergency waits for the floor.
         pub emergency_grace_ms: u32,
+        /// T4: the idle time after which a call is inactive, and a pre-arranged call is released.
+        /// 30,000 if absent.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub inactivity_ms: Option<u32>,
         /// T7: the time between repeats of Idle.
         pub idle_repeat_ms: u32,
         /// T8: the time between repeats of Revoke.
@@ -73,6 +77,7 @@ impl Default for FloorRules {
             stop_talking_ms: policy.stop_talking.map_or(0, ms),
             grace_ms: ms(policy.grace),
             emergency_grace_ms: ms(policy.emergency_grace),
+            inactivity_ms: None,
             idle_repeat_ms: ms(policy.idle_repeat),
             revoke_repeat_ms: ms(policy.revoke_repeat),
             retry_after_ms: ms(policy.retry_after),
@@ -104,6 +109,7 @@ impl FloorRules {
         require!(self.max_queue <= max_queue, Invalid, "`max_queue` may be at most {max_queue}");
         for (name, ms) in [
             ("end_of_media_ms", self.end_of_media_ms),
+            ("inactivity_ms", self.inactivity_ms.unwrap_or(MIN_TIMER_MS)),
             ("idle_repeat_ms", self.idle_repeat_ms),
             ("revoke_repeat_ms", self.revoke_repeat_ms),
             ("granted_repeat_ms", self.granted_repeat_ms),
@@ -123,6 +129,7 @@ impl FloorRules {
         policy.stop_talking = (self.stop_talking_ms > 0).then(|| span(self.stop_talking_ms));
         policy.grace = span(self.grace_ms);
         policy.emergency_grace = span(self.emergency_grace_ms);
+        policy.inactivity = self.inactivity_ms.map_or(policy.inactivity, span);
         policy.idle_repeat = span(self.idle_repeat_ms);
         policy.revoke_repeat = span(self.revoke_repeat_ms);
         policy.retry_after = span(self.retry_after_ms);

@@ -43,7 +43,8 @@ documents! {
         /// The content as octets, in base64.
         pub data: Option<String>,
         /// The message as a SIP client sent it, in base64 and of at most 96 KiB. The router passes
-        /// it on to other SIP clients.
+        /// it on to other SIP clients. It is in no JSON, because clients refuse unknown fields.
+        #[serde(skip)]
         pub sds: Option<String>,
         /// The thread or the application that the message belongs to.
         pub conversation: Option<String>,

@@ -41,7 +41,8 @@ impl Transaction<'_> {
         let sent = Some(self.now);
         let message =
             Message { id: Some(id), from: Some(from), lifetime_s, sent, ..message.clone() };
-        self.set(Record::Message(id, Some(Arc::new(message.clone()))));
+        self.set(Record::Message(id, Some(Arc::new(Message { sds: None, ..message.clone() }))));
+        self.set(Record::MessageSds(id, message.sds.clone()));
         for user in &recipients {
             self.set(Record::Receipt((id, user.clone()), Some(Disposition::Pending)));
             // One radio that never reports must not stop a whole group's messages.
@@ -182,6 +183,7 @@ impl Transaction<'_> {
         while let Some(user) = self.next(&mut users) {
             self.set(Record::Receipt((id, user), None));
         }
+        self.set(Record::MessageSds(id, None));
         self.set(Record::Message(id, None));
     }
 
@@ -218,7 +220,7 @@ impl Transaction<'_> {
         };
         let message = self.facts.messages.get(id).filter(concerns);
         message
-            .map(|message| Message::clone(message))
+            .and_then(|_| self.copy_of_message(id))
             .ok_or_else(|| refusal!(NotFound, "there is no message {id}"))
     }
 
@@ -245,7 +247,8 @@ impl Transaction<'_> {
 
     fn copy_of_message(&self, id: &MessageId) -> Option<Message> {
         self.count_steps(2);
-        self.facts.messages.get(id).map(|message| Message::clone(message))
+        let message = Message::clone(self.facts.messages.get(id)?);
+        Some(Message { sds: self.facts.message_sds.get(id).cloned(), ..message })
     }
 
     /// The pending messages for a client that has just connected.

@@ -11,7 +11,7 @@ use mcx_dataplane::{Participant, Policy, Role, Urgency};
 use crate::config::Config;
 use crate::facts::Facts;
 use crate::ids::{GroupId, Tmgi};
-use crate::model::{Group, Leg, LegTransport, Service, Target};
+use crate::model::{CallType, Group, Leg, LegTransport, Service, Target};
 
 /// Communication priority (annex C): the type of call first, then a level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -167,6 +167,9 @@ impl<'a> RouteDeriver<'a> {
         match call {
             Target::Group(group, _) => {
                 policy.temporary = self.facts.regroups.has(group);
+                policy.invites_on_grant = self.config.sip
+                    && call.service() == Service::Ptt
+                    && rules.as_ref().is_some_and(|rules| rules.call_type != Some(CallType::Chat));
                 policy.broadcast =
                     !policy.temporary && rules.is_some_and(|rules| rules.broadcast.is_some());
             }

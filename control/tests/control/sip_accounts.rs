@@ -119,11 +119,15 @@ fn the_whole_set_of_affiliations_leaves_those_that_the_user_did_not_choose() {
 }
 
 #[test]
-fn a_message_keeps_its_sds_if_that_is_base64_and_small_enough() {
+fn a_message_takes_sds_that_is_base64_and_small_enough_and_keeps_it_out_of_json() {
     let mut w = Harness::new();
-    let mut send =
-        |sds: &str| w.ask("ann", request!(SendMessage({"to": "bob", "text": "go", "sds": sds})));
-    has!(send("AQID").unwrap(), {"sds": "AQID"});
+    let mut send = |sds: &str| {
+        let mut request = request!(SendMessage({"to": "bob", "text": "go"}));
+        let Request::SendMessage(message) = &mut request else { unreachable!() };
+        message.sds = Some(sds.into());
+        w.ask("ann", request)
+    };
+    assert_eq!(send("AQID").unwrap().get("sds"), None);
     assert!(send(&"A".repeat(96 << 10)).is_ok());
     assert_eq!(send(&"A".repeat((96 << 10) + 4)), Err(Code::TooLarge));
     assert_eq!(send("?"), Err(Code::Invalid));

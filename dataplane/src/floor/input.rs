@@ -402,9 +402,12 @@ impl Floor {
         match decision {
             // The caller's client may not be listening yet, so Granted is repeated. The other
             // participants may not have joined, so the talker may be alone for longer.
-            Ok(Decision::Grant | Decision::CutIn(_)) if implicit => {
+            Ok(Decision::Grant | Decision::CutIn(_))
+                if implicit || (self.policy.invites_on_grant && self.is_alone()) =>
+            {
                 let repeat =
-                    RepeatTimer::after_first(now + self.policy.granted_repeat, GRANTED_SENDS);
+                    RepeatTimer::after_first(now + self.policy.granted_repeat, GRANTED_SENDS)
+                        .filter(|_| implicit);
                 self.grant(now, request, due, repeat, out);
                 let alone_at = now + self.policy.end_of_media;
                 if let Some(talker) = self.talker_mut(leg) {
@@ -434,7 +437,7 @@ impl Floor {
         if participant.profile.receive_only {
             return Err(DenyCause::ReceiveOnly);
         }
-        if self.is_alone() && !implicit {
+        if self.is_alone() && !implicit && !self.policy.invites_on_grant {
             return Err(DenyCause::Alone);
         }
         if !urgent && participant.retry_after_until.is_some_and(|until| now < until) {

@@ -96,6 +96,9 @@ pub struct Policy {
     /// Whether the call has no floor control, so that everybody is heard at once. This is fixed
     /// when the call starts.
     pub full_duplex: bool,
+    /// Whether a grant has others invited to the call. A participant who is alone is then granted
+    /// the floor, and may stay alone for `end_of_media`.
+    pub invites_on_grant: bool,
 }
 
 impl Policy {
@@ -151,6 +154,7 @@ impl Default for Policy {
             broadcast: false,
             temporary: false,
             full_duplex: false,
+            invites_on_grant: false,
         }
     }
 }

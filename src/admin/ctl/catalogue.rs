@@ -88,6 +88,7 @@ const GROUP: &[Field] = &[
     field("max-transmitters", Whole, "How many may send video at once").within("floor"),
     field("automatic-reception", YesNo, "Video is sent to all unasked").within("floor"),
     field("max-queue", Whole, "How many floor requests may wait").within("floor"),
+    field("inactivity-ms", Whole, "The idle time after which a SIP call is released").within("floor"),
     field("stop-talking-ms", Whole, "The longest burst; 0 for no limit").within("floor"),
 ];
 
@@ -118,6 +119,13 @@ pub(super) static NOUNS: &[Noun] = &[
     Noun { name: "registrations", about: "The SIP clients that are registered", columns: "user client contact authorised expires", verbs: &[
         verb("list", "GET registrations", "List them"),
         verb("remove", "DELETE users/{USER}/registrations", "End all of a user's, so that their clients must register again"),
+    ]},
+    Noun { name: "sip-trace", about: "One user's SIP messages, with secrets left out", columns: ALL_FIELDS, verbs: &[
+        verb("start", "PUT users/{USER}/sip-trace", "Begin to keep them").with(&[
+            field("seconds", Whole, "For how long [default: 600]"),
+        ]),
+        verb("get", "GET users/{USER}/sip-trace", "Print the latest 500"),
+        verb("stop", "DELETE users/{USER}/sip-trace", "End the trace, and forget it"),
     ]},
     Noun { name: "groups", about: "Group configuration", columns: "id enabled services owner priority max_members", verbs: &[
         verb("list", "GET groups", "List the groups"),

@@ -25,6 +25,7 @@ pub(crate) struct SipMetrics {
     pub(super) sent: Count,
     pub(super) retransmitted: Count,
     pub(super) unreadable: Count,
+    pub(super) dropped: Count,
     pub(super) failed_authentications: Count,
     pub(super) undelivered: Count,
     pub(super) invitations: Count,
@@ -51,12 +52,13 @@ impl SipMetrics {
         }
     }
 
-    pub(crate) fn counters(&self) -> [Row; 10] {
+    pub(crate) fn counters(&self) -> [Row; 11] {
         [
             ("sip_messages_received", "SIP messages read", &self.received),
             ("sip_messages_sent", "SIP messages sent for the first time", &self.sent),
             ("sip_retransmissions", "SIP messages sent again", &self.retransmitted),
             ("sip_messages_unreadable", "SIP input that was broken or too large", &self.unreadable),
+            ("sip_datagrams_dropped", "Ordinary requests past the UDP backlog", &self.dropped),
             ("sip_requests_refused", "SIP requests refused, except with 503", &self.refused),
             ("sip_requests_shed", "SIP requests refused with 503", &self.overloaded),
             (

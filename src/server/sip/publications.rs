@@ -49,19 +49,25 @@ impl Server {
         let seconds = self.grant_expiry(incoming.message.number("Expires"))?;
         let _lock = self.lock_user(user).await;
         let mut response = incoming.response(200);
-        let mut is_new_client = false;
+        let mut has_logged_on = false;
         match event.as_str() {
             "presence" => {
                 if let Some(warning) = self.publish_affiliations(request, seconds).await? {
                     response.add("Warning", self.warning(&warning));
                 }
             }
-            "poc-settings" => is_new_client = self.publish_settings(request, seconds).await?,
+            "poc-settings" => has_logged_on = self.publish_settings(request, seconds).await?,
             _ => return Err(Rejection::new(489).header("Allow-Events", "presence, poc-settings")),
         }
         let tag = entity_tag(&random_token(), request, &event);
         self.respond(incoming, &response.with("SIP-ETag", tag).with("Expires", seconds));
-        if is_new_client && let Some(binding) = self.binding_of(user, incoming) {
+        // A client with no access token publishes only its affiliations.
+        if let Some(binding) = self.binding_of(user, incoming)
+            && binding.is_mcptt
+            && binding.is_authorised
+            && (has_logged_on || !binding.is_configured)
+        {
+            self.registrar.update(user, |own| own.is_configured |= own.client == binding.client);
             self.queue_for_client(
                 user,
                 &binding.client,

@@ -56,6 +56,9 @@ pub(super) struct Binding {
     /// Whether the client has been sent what is going on, and has missed nothing since.
     #[serde(skip)]
     pub(super) is_up_to_date: bool,
+    /// Whether the client has been told when to report its location.
+    #[serde(skip)]
+    pub(super) is_configured: bool,
 }
 
 #[derive(Default)]
@@ -252,6 +255,7 @@ impl Server {
             call_id: incoming.message.call_id().into(),
             is_proven_connection: flow.is_reliable() && incoming.message.items("Via").count() == 1,
             is_up_to_date: false,
+            is_configured: false,
         };
         if self.is_third_party_register(incoming) {
             // The Contact is the proxy's own, and the proxy knows where the user's clients are.
@@ -279,6 +283,7 @@ impl Server {
             binding.is_authorised |= before.is_authorised;
             binding.answers_manually = before.answers_manually;
             binding.client_id = before.client_id;
+            binding.is_configured = before.is_configured && before.call_id == binding.call_id;
             binding.is_up_to_date = before.is_up_to_date
                 && before.hop == binding.hop
                 && before.call_id == binding.call_id;

@@ -1,6 +1,7 @@
 //! The real network: the UDP sockets, and the way to the connections.
 
 use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
@@ -22,6 +23,12 @@ const DSCP: u32 = 40;
 const LISTEN_BACKLOG: i32 = 4096;
 /// The most far ends for which the host's own address is remembered.
 const MAX_SOURCES: usize = 65_536;
+/// The most datagrams that wait behind calls and alerts. Those beyond are dropped, and their
+/// senders repeat them.
+const MAX_BACKLOG: usize = 4096;
+const MAX_BACKLOG_BYTES: usize = 8 << 20;
+const READS_PER_TURN: usize = 256;
+const BACKLOG_PER_TURN: usize = 16;
 
 fn open(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
@@ -125,19 +132,45 @@ impl Network for Sockets {
     }
 }
 
+/// Whether a datagram is of a kind that every client sends when a network comes back, and that no
+/// emergency waits for.
+fn can_wait(datagram: &[u8]) -> bool {
+    ["REGISTER ", "SUBSCRIBE ", "PUBLISH ", "OPTIONS "]
+        .iter()
+        .any(|method| datagram.starts_with(method.as_bytes()))
+}
+
+/// Reads a socket. It is emptied before anything that can wait is served, so that calls and alerts
+/// overtake a storm of registrations and are not dropped with it by the kernel.
 pub(super) async fn read_datagrams(server: Rc<Server>, socket: Rc<UdpSocket>) {
     let mut buffer = vec![0; 1 << 16];
+    let mut backlog: VecDeque<(Flow, Box<[u8]>)> = VecDeque::new();
+    let mut backlog_bytes = 0;
     loop {
-        let Ok((len, remote)) = socket.recv_from(&mut buffer).await else {
-            tokio::task::yield_now().await;
-            continue;
-        };
-        let datagram = &buffer[..len];
-        // Empty lines and zeros only keep a NAT's binding open.
-        if !datagram.iter().all(|octet| b"\r\n\0 ".contains(octet)) {
-            server.receive_datagram(Flow { transport: Transport::Udp, remote }, datagram);
-        } else if datagram == b"\r\n\r\n" {
-            let _ = socket.try_send_to(b"\r\n", remote);
+        if backlog.is_empty() {
+            let _ = socket.readable().await;
         }
+        for _ in 0..READS_PER_TURN {
+            let Ok((len, remote)) = socket.try_recv_from(&mut buffer) else { break };
+            let (source, datagram) = (Flow { transport: Transport::Udp, remote }, &buffer[..len]);
+            // Empty lines and zeros only keep a NAT's binding open.
+            if datagram.iter().all(|octet| b"\r\n\0 ".contains(octet)) {
+                if datagram == b"\r\n\r\n" {
+                    let _ = socket.try_send_to(b"\r\n", remote);
+                }
+            } else if !can_wait(datagram) {
+                server.receive_datagram(source, datagram);
+            } else if backlog_bytes + len <= MAX_BACKLOG_BYTES && backlog.len() < MAX_BACKLOG {
+                backlog_bytes += len;
+                backlog.push_back((source, datagram.into()));
+            } else {
+                server.metrics.dropped.add();
+            }
+        }
+        for (source, datagram) in backlog.drain(..backlog.len().min(BACKLOG_PER_TURN)) {
+            backlog_bytes -= datagram.len();
+            server.receive_datagram(source, &datagram);
+        }
+        tokio::task::yield_now().await;
     }
 }
