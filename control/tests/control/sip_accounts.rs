@@ -1,7 +1,7 @@
 //! The passwords, identities, registrations, subscriptions and affiliations of SIP clients.
 
 use mcx_control::model::{Signal, Subscription};
-use mcx_control::{Code, Request, Timestamp, UserId};
+use mcx_control::{Code, Reply, Request, Timestamp, UserId};
 use serde_json::{Value, json};
 
 use crate::harness::Harness;
@@ -131,6 +131,10 @@ fn a_message_takes_sds_that_is_base64_and_small_enough_and_keeps_it_out_of_json(
     assert!(send(&"A".repeat(96 << 10)).is_ok());
     assert_eq!(send(&"A".repeat((96 << 10) + 4)), Err(Code::TooLarge));
     assert_eq!(send("?"), Err(Code::Invalid));
+
+    let pending = w.restarted().handle("bob", request!(ListPendingMessages("bob", {}))).reply;
+    let Ok(Reply::Messages(pending)) = pending else { panic!("{pending:?}") };
+    assert_eq!(pending.items[0].sds.as_deref(), Some("AQID"));
 }
 
 fn one_of_every_kind() -> Server {

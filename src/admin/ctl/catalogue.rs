@@ -124,7 +124,7 @@ pub(super) static NOUNS: &[Noun] = &[
         verb("start", "PUT users/{USER}/sip-trace", "Begin to keep them").with(&[
             field("seconds", Whole, "For how long [default: 600]"),
         ]),
-        verb("get", "GET users/{USER}/sip-trace", "Print the latest 500"),
+        verb("get", "GET users/{USER}/sip-trace", "Print the latest 500").showing_transcript(),
         verb("stop", "DELETE users/{USER}/sip-trace", "End the trace, and forget it"),
     ]},
     Noun { name: "groups", about: "Group configuration", columns: "id enabled services owner priority max_members", verbs: &[

@@ -40,6 +40,21 @@ impl Output {
         )
     }
 
+    /// Prints a list of protocol messages, each below a line that says when and where it went.
+    pub(super) fn transcript(&self, answer: &Value) -> Result<()> {
+        if self.json {
+            return print(&json(answer, true));
+        }
+        for item in answer["items"].as_array().into_iter().flatten() {
+            let heading = ["time", "direction", "peer"].map(|name| cell(name, &item[name]));
+            print(&heading.join("  "))?;
+            for line in item["message"].as_str().unwrap_or_default().trim_end().lines() {
+                print(&format!("    {}", printable(line)))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Prints every field of one resource, each on its own line.
     pub(super) fn record(&self, answer: Value) -> Result<()> {
         if self.json {

@@ -36,12 +36,23 @@ pub(super) struct Verb {
     /// Whether to read the document first and change only the named fields, because the API
     /// replaces the whole document.
     merges: bool,
+    /// Whether the answer is a list of protocol messages, which no table could hold.
+    is_transcript: bool,
     /// The JSON body before the flags are merged into it.
     body: &'static str,
 }
 
 pub(super) const fn verb(name: &'static str, route: &'static str, about: &'static str) -> Verb {
-    Verb { name, route, about, fields: &[], columns: None, merges: false, body: "{}" }
+    Verb {
+        name,
+        route,
+        about,
+        fields: &[],
+        columns: None,
+        merges: false,
+        is_transcript: false,
+        body: "{}",
+    }
 }
 
 impl Verb {
@@ -55,6 +66,10 @@ impl Verb {
 
     pub(super) const fn showing(self, columns: &'static str) -> Self {
         Self { columns: Some(columns), ..self }
+    }
+
+    pub(super) const fn showing_transcript(self) -> Self {
+        Self { is_transcript: true, ..self }
     }
 
     pub(super) const fn sending(self, body: &'static str) -> Self {
@@ -165,6 +180,7 @@ impl Invocation {
         let negotiation = answer["negotiation"]["id"].as_str().map(str::to_owned);
         match self.verb.columns.unwrap_or(self.noun.columns) {
             _ if answer.is_null() => {}
+            _ if self.verb.is_transcript => context.output.transcript(&answer)?,
             "" => context.output.record(answer)?,
             columns => context.output.table(answer, columns)?,
         }
