@@ -20,6 +20,7 @@ pub mod relay;
 mod router;
 pub mod rtp;
 mod seccomp;
+pub mod sip;
 
 use std::thread;
 use std::time::{Duration, Instant};

@@ -172,6 +172,12 @@ impl Radio {
         self
     }
 
+    /// Takes a leg that was set up by other means than the API.
+    pub fn with_leg(mut self, leg: Leg) -> Self {
+        self.leg = Some(leg);
+        self
+    }
+
     #[track_caller]
     pub fn leg(&self) -> &Leg {
         self.leg.as_ref().expect("the radio has not joined")

@@ -23,7 +23,7 @@ impl Capture {
         let file = NamedTempFile::new().unwrap();
         let tcpdump = Process::spawn(
             Command::new("tcpdump")
-                .args(["-i", interface, "-s", "2048", "--immediate-mode", "-U", "-w", "-"])
+                .args(["-i", interface, "-s", "4096", "--immediate-mode", "-U", "-w", "-"])
                 .arg("udp or tcp port 3868")
                 .stdout(file.reopen().unwrap())
                 .stderr(Stdio::null()),

@@ -40,6 +40,7 @@ mod network;
 mod package;
 mod partners;
 mod recording;
+mod sip;
 #[path = "../support/mod.rs"]
 pub mod support;
 mod tshark;

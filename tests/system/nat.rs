@@ -13,27 +13,28 @@ on_isolated_hosts!(two_radios_share_an_ipv4_nat, two_radios_share_an_ipv6_nat);
 const STUN: &[u8] = b"\x00\x01\x00\x00\x21\x12\xa4\x42abcdefghijkl";
 
 /// The addresses of a router, a NAT, and the private network behind the NAT.
-struct Addresses {
-    router: &'static str,
+pub(crate) struct Addresses {
+    pub(crate) router: &'static str,
     public: &'static str,
     gateway: &'static str,
-    private: &'static str,
+    pub(crate) private: &'static str,
     /// What follows each address in `ip address add`.
     suffix: &'static str,
     /// The file under `/proc/sys/net` that makes the NAT's namespace forward packets.
     forwarding: &'static str,
 }
 
+pub(crate) const IPV4: Addresses = Addresses {
+    router: "198.51.100.1",
+    public: "198.51.100.2",
+    gateway: "10.0.0.1",
+    private: "10.0.0.2",
+    suffix: "/24",
+    forwarding: "ipv4/ip_forward",
+};
+
 fn two_radios_share_an_ipv4_nat(host: &Host, io: BackEnd) {
-    let addresses = Addresses {
-        router: "198.51.100.1",
-        public: "198.51.100.2",
-        gateway: "10.0.0.1",
-        private: "10.0.0.2",
-        suffix: "/24",
-        forwarding: "ipv4/ip_forward",
-    };
-    two_radios_share_a_nat(host, io, &addresses);
+    two_radios_share_a_nat(host, io, &IPV4);
 }
 
 fn two_radios_share_an_ipv6_nat(host: &Host, io: BackEnd) {
@@ -49,7 +50,7 @@ fn two_radios_share_an_ipv6_nat(host: &Host, io: BackEnd) {
 }
 
 /// Puts a NAT in front of `host`. Returns the NAT and the host behind it.
-fn build_nat(host: &Host, addresses: &Addresses) -> [Host; 2] {
+pub(crate) fn build_nat(host: &Host, addresses: &Addresses) -> [Host; 2] {
     let Addresses { router, public, gateway, private, suffix, forwarding } = addresses;
     let nat = Host::create();
     let inside = Host::create();
