@@ -132,7 +132,8 @@ fn alerts_and_texts_cross_between_sip_and_quic() {
         let message = wait_for!(inbox, Incoming::Event(Event::Message(message)) => message);
         assert_eq!(message.text.as_deref(), Some("On scene"));
         // Clients of the first release refuse a message that has a field they do not know.
-        assert_eq!(json!(message).get("sds"), None);
+        let stored = router.api.get(&format!("/v1/messages/{}", message.id.unwrap())).success();
+        assert_eq!(stored.json().get("sds"), None);
         ana.text_user("ben", "Hi").await.unwrap();
         let text = ben.expect_where("MESSAGE", |text| text.find_part(body::DATA_PAYLOAD).is_some());
         assert_eq!(text.part(body::DATA_PAYLOAD).content, b"\x03\x01\x78\x00\x03\x01Hi");
