@@ -34,6 +34,10 @@ fn a_trace_has_the_messages_of_one_user_without_their_secrets() {
     assert_eq!(direction_of("REGISTER"), direction_of("PUBLISH"));
     assert_ne!(direction_of("REGISTER"), direction_of("SIP/2.0 200"));
 
+    let printed = router.ctl("sip-trace get ana").output().unwrap().stdout;
+    let printed = String::from_utf8(printed).unwrap();
+    assert!(printed.contains("  received  UDP ") && printed.contains("\n    SIP/2.0 200 OK\n"));
+
     let trace = json!(items).to_string();
     assert!(!trace.contains("sip:ben@"), "{trace}");
     let registrations = router.api.get("/v1/registrations").success().text;

@@ -205,8 +205,8 @@ impl Pending {
         }
     }
 
-    /// Acknowledges the client's answer, and makes the invitation a leg. If that fails, the call
-    /// that is returned hangs up at once.
+    /// Makes the invitation a leg, and acknowledges the client's answer. If there is no leg, the
+    /// call that is returned hangs up at once.
     async fn join(self, dialog: Dialog, binding: &Binding, response: &Message) -> Call {
         let Self { server, invitation, .. } = &self;
         let mut stored = Stored {
@@ -216,10 +216,6 @@ impl Pending {
             timer: SessionTimer::agreed(response, server.config.min_expires_s),
         };
         self.mailbox.describe(&invitation.session, &stored.dialog);
-        let mut ack = stored.dialog.request("ACK");
-        server.add_via(binding.hop, &mut ack);
-        server.send(binding.hop, &ack);
-
         let joined = async {
             let parts = Parts::of(response)?;
             let answer = parts
@@ -236,6 +232,11 @@ impl Pending {
             Ok(server.ask_as(&invitation.user, request).await?)
         };
         let failure: Option<Rejection> = joined.await.err();
+        // A client asks for the floor or opens its NAT on the ACK, so the leg must exist by then.
+        // If control is slow, the client repeats its answer, and that is acknowledged at once.
+        let mut ack = stored.dialog.request("ACK");
+        server.add_via(binding.hop, &mut ack);
+        server.send(binding.hop, &ack);
         if let Some(rejection) = &failure {
             self.decline(rejection.clone(), Cause::Rejected).await;
         }
