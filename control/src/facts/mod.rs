@@ -576,7 +576,7 @@ mod tests {
             .lines()
             .chain(partners.lines())
             .chain(sip.lines())
-            .chain(["index-floor\tnull\t65536"])
+            .chain(["index-floor\tnull\t65536", "message-sds\t\"8\"\t\"AQID\""])
         {
             let fields = Vec::from_iter(line.split('\t'));
             let entry = Record::parse(fields[0], fields[1], fields[2]).unwrap().stored_entry();

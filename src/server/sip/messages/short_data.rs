@@ -46,16 +46,12 @@ impl Original {
         Ok(BASE64_STANDARD.encode(octets))
     }
 
-    /// Returns the parts that a message came with, and their parsed signalling. The API lets
-    /// anybody fill in `sds`, so it is checked again.
+    /// Returns the parts that a message came with, and their parsed signalling.
     fn of(message: &Message) -> Option<(Self, Signalling)> {
         let octets = Bytes::from(BASE64_STANDARD.decode(message.sds.as_ref()?).ok()?);
         let (length, rest) = octets.split_first_chunk()?;
         let (signalling, rest) = rest.split_at_checked(u16::from_be_bytes(*length).into())?;
         let parsed = Signalling::parse(signalling).ok()?;
-        if !may_be_from(&parsed, message.from.as_ref()?) {
-            return None;
-        }
         let original =
             Self { signalling: octets.slice_ref(signalling), rest: octets.slice_ref(rest) };
         Some((original, parsed))

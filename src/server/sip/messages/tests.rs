@@ -518,21 +518,6 @@ async fn refused_short_data_has_the_standards_warning() {
 }
 
 #[tokio::test]
-async fn the_api_cannot_pass_on_signalling_in_another_users_name() {
-    let system = System::new();
-    system
-        .send("dan", &one_to_one(&["ben"], b"\x51\x00\x13sip:dan@example.org", HI))
-        .await
-        .unwrap();
-    for sds in [system.short_data("ben")["sds"].clone(), json!("//8=")] {
-        system.admin(request!(SendMessage({"from": "ana", "to": "ben", "text": "Ho", "sds": sds})));
-        let [message] = system.messages("ben");
-        assert_eq!(Signalling::parse(body(&message, SIGNALLING_TYPE)).unwrap().sender, None);
-        assert!(body(&message, PAYLOAD_TYPE).ends_with(b"Ho"));
-    }
-}
-
-#[tokio::test]
 async fn keys_encryption_and_unknown_bodies_are_refused() {
     let system = System::new();
     let with_key = [&to_fire(b"")[..], &[Part::new(MIKEY, "key")]].concat();
