@@ -65,6 +65,19 @@ fn a_call_goes_on_and_bye_works_both_ways() {
 }
 
 #[test]
+fn a_dialog_that_the_caller_never_got_is_ended() {
+    let mut router = on_fixed_ports();
+    let [mut ana] = router.sip_members("fire", ["ana"]);
+    let _dialling = ana.dial(ana.group_invitation("prearranged", "fire"));
+    router.await_participants("fire", &["ana"]);
+    kill_and_restart(&mut router);
+
+    let probe = ana.expect("OPTIONS");
+    ana.respond(probe.response(481));
+    router.await_participants("fire", &[]);
+}
+
+#[test]
 fn a_dialog_on_tcp_is_ended_over_a_new_connection() {
     let mut router = on_fixed_ports();
     let mut ana = Client::new("ana", Transport::tcp(router.sip_address())).into_member_of("fire");

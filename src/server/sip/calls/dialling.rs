@@ -132,6 +132,7 @@ impl Server {
             is_plain: *info == Info::default(),
             session_type: session_type.into(),
             timer: SessionTimer::requested(&incoming.message, self.config.min_expires_s)?,
+            is_unconfirmed: true,
         };
         let urgency = urgency_in(info);
         if let Callee::Prearranged(group) | Callee::Chat(group) = &callee {

@@ -27,6 +27,10 @@ use crate::server::sip::transactions::Incoming;
 /// How often a client that runs no session timer is asked whether it still has the call.
 const PROBE_INTERVAL: Duration = Duration::from_secs(PROPOSED_INTERVAL_S as u64 / 2);
 
+/// How long after a restart an unconfirmed dialog is probed. An answer that was on its way has
+/// arrived by then.
+const CONFIRMATION_DELAY: Duration = Duration::from_secs(2);
+
 /// One of the router's requests in the dialog.
 struct OwnRequest {
     response: JoinHandle<Option<Message>>,
@@ -78,6 +82,14 @@ impl Server {
         // It is not known when the last refresh was, so one that is the router's job is due soon.
         if call.stored.timer.is_some_and(|timer| !timer.is_refreshed_by_client) {
             call.refresh_at = Instant::now() + Duration::from_millis(fastrand::u64(..5000));
+        }
+        // The router may have died before it answered, and then the caller has no such dialog.
+        if call.stored.is_unconfirmed {
+            let tag = call.mailbox.tag.clone();
+            spawn_local(async move {
+                tokio::time::sleep(CONFIRMATION_DELAY).await;
+                server.calls.tell(&tag, Input::Probe);
+            });
         }
         spawn_local(call.run());
     }
@@ -203,6 +215,8 @@ impl Call {
                     self.unacknowledged = None;
                     if ack.is_none() {
                         self.end_leg(Cause::TimedOut).await;
+                    } else if self.stored.is_unconfirmed {
+                        self.confirm();
                     }
                 }
                 response = outcome(own_response) => Box::pin(self.handle_response(response)).await,
@@ -235,6 +249,15 @@ impl Call {
         drop(self);
         server.pacer.turn(Urgency::Normal).await;
         server.request(hop, bye).await;
+    }
+
+    /// Notes the caller's ACK. The commit is not waited for, since an upgrade may come next.
+    fn confirm(&mut self) {
+        self.stored.is_unconfirmed = false;
+        let (server, leg) = (self.server.clone(), self.leg);
+        if let Ok(data) = to_stored(&self.stored) {
+            spawn_local(async move { server.report(Request::UpdateDialog(leg, data)).await });
+        }
     }
 
     async fn end_leg(&mut self, cause: Cause) {
@@ -445,6 +468,7 @@ impl Call {
                 return;
             }
             (Some(response), Some(..300)) => {
+                self.stored.is_unconfirmed = false;
                 if let Some(sequence) = request.invite_sequence {
                     self.stored.dialog.retarget(response);
                     let hop = self.stored.dialog.next_hop(&self.server, &self.user);

@@ -214,6 +214,7 @@ impl Pending {
             is_plain: !binding.is_mcptt,
             session_type: session_type(&invitation.session).into(),
             timer: SessionTimer::agreed(response, server.config.min_expires_s),
+            is_unconfirmed: false,
         };
         self.mailbox.describe(&invitation.session, &stored.dialog);
         let joined = async {

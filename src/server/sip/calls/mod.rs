@@ -45,6 +45,9 @@ struct Stored {
     /// The `session-type` of the call's info.
     session_type: String,
     timer: Option<SessionTimer>,
+    /// Whether the caller has yet to show that it got the answer to its INVITE.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_unconfirmed: bool,
 }
 
 /// What a call's task is told.
