@@ -26,6 +26,7 @@ macro_rules! codes {
     };
 }
 
+// A new code goes at the end, since a program may have cast the others to numbers.
 codes! {
     /// The request cannot be read.
     Malformed = 400,
@@ -69,10 +70,6 @@ codes! {
     InUse = 409,
     /// The request conflicts with the current state.
     Conflict = 409,
-    /// The group takes only calls of the other type, pre-arranged or chat.
-    WrongCallType = 409,
-    /// The called user has neither a SIP registration nor a connection.
-    NotRegistered = 409,
     /// The request is too large.
     TooLarge = 413,
     /// A value in the request is not valid.
@@ -89,6 +86,10 @@ codes! {
     PartnerUnreachable = 503,
     /// The change could not be stored, and was not made.
     StoreFailed = 507,
+    /// The group takes only calls of the other type, pre-arranged or chat.
+    WrongCallType = 409,
+    /// The called user has neither a SIP registration nor a connection.
+    NotRegistered = 409,
 }
 
 /// Why a request was refused: a code for programs, and a sentence for people.
